@@ -1,0 +1,1 @@
+"""The variational families: factors, hand-written guides and autoguides."""

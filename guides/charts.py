@@ -1,0 +1,181 @@
+"""Unconstrained coordinates for each variational family, in which SVI moves and gradients are tested.
+
+Coordinates are close to orthogonal (a location, then a log concentration), and each has a unit: the change that
+moves the factor by about one of its own standard deviations. A new family registers a `Chart` with `chart_of`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from seqvi.models.distributions import LOG_IMPOSSIBLE, Beta, Categorical, Dirichlet, Distribution, Gamma, Normal
+
+_LOG_CONCENTRATION_UNIT = math.sqrt(2)
+
+
+class Geometry(ABC):
+    """How a tensor of free parameters should be moved."""
+
+    max_step: float | Tensor = 0.1
+
+    @abstractmethod
+    def units(self, free: Tensor) -> Tensor: ...
+
+    def standardise(self, free: Tensor, gradient: Tensor) -> Tensor:
+        """The gradient in nats per unit, which near an optimum is the distance to it in units."""
+        return gradient * self.units(free)
+
+    def distance(self, free: Tensor, other: Tensor) -> Tensor:
+        """How far apart two points are, in units, per coordinate."""
+        return (free - other).abs() / self.units(free)
+
+
+class Chart(Geometry):
+    """One factor's coordinates. They run along the last axis of `start`, after the batch axes."""
+
+    start: Tensor
+    event_dims = 0  # of a draw from the Pyro distribution
+
+    @abstractmethod
+    def distribution(self, free: Tensor) -> Any:
+        """The factor in Pyro, differentiable in `free`."""
+
+    @abstractmethod
+    def factor(self, free: Tensor) -> Distribution:
+        """The factor as a plain value."""
+
+
+@singledispatch
+def chart_of(factor: Distribution) -> Chart:
+    raise TypeError(f"{type(factor).__name__} cannot be a factor of a guide")
+
+
+class _BetaChart(Chart):
+    """(logit mean, log concentration)."""
+
+    def __init__(self, factor: Beta) -> None:
+        self.start = stack(np.log(factor.a / factor.b), np.log(factor.a + factor.b))
+
+    def _counts(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        logit, total = free[..., 0], free[..., 1].exp()
+        return total * logit.sigmoid(), total * (-logit).sigmoid()
+
+    def distribution(self, free: Tensor) -> Any:
+        return dist.Beta(*self._counts(free))
+
+    def factor(self, free: Tensor) -> Beta:
+        return Beta(*(count.numpy() for count in self._counts(free)))
+
+    def units(self, free: Tensor) -> Tensor:
+        a, b = self._counts(free)
+        return _with_concentration_unit((1 / (1 + a) + 1 / (1 + b)).sqrt()[..., None])
+
+
+class _DirichletChart(Chart):
+    """(logits of the mean, log concentration)."""
+
+    event_dims = 1
+
+    def __init__(self, factor: Dirichlet) -> None:
+        total = factor.concentration.sum(-1, keepdims=True)
+        self.start = torch.tensor(np.log(np.concatenate([factor.concentration / total, total], axis=-1)))
+
+    def _concentration(self, free: Tensor) -> Tensor:
+        return (free[..., :-1].log_softmax(-1) + free[..., -1:]).exp()
+
+    def distribution(self, free: Tensor) -> Any:
+        return dist.Dirichlet(self._concentration(free))
+
+    def factor(self, free: Tensor) -> Dirichlet:
+        return Dirichlet(self._concentration(free).numpy())
+
+    def units(self, free: Tensor) -> Tensor:
+        return _with_concentration_unit((1 + self._concentration(free)).rsqrt())
+
+
+class _GammaChart(Chart):
+    """(log mean, log concentration)."""
+
+    def __init__(self, factor: Gamma) -> None:
+        self.start = stack(np.log(factor.mean), np.log(factor.concentration))
+
+    def distribution(self, free: Tensor) -> Any:
+        return dist.Gamma(free[..., 1].exp(), (free[..., 1] - free[..., 0]).exp())
+
+    def factor(self, free: Tensor) -> Gamma:
+        return Gamma(free[..., 1].exp().numpy(), (free[..., 1] - free[..., 0]).exp().numpy())
+
+    def units(self, free: Tensor) -> Tensor:
+        return _with_concentration_unit((1 + free[..., 1:].exp()).rsqrt())
+
+
+class _NormalChart(Chart):
+    """(mean, log precision)."""
+
+    def __init__(self, factor: Normal) -> None:
+        self.start = stack(factor.loc, -2 * np.log(factor.scale))
+        self.max_step = stack(0.3 * factor.scale, np.full(factor.scale.shape, 0.1))
+
+    def distribution(self, free: Tensor) -> Any:
+        return dist.Normal(free[..., 0], (-free[..., 1] / 2).exp())
+
+    def factor(self, free: Tensor) -> Normal:
+        return Normal(free[..., 0].numpy(), (-free[..., 1] / 2).exp().numpy())
+
+    def units(self, free: Tensor) -> Tensor:
+        return _with_concentration_unit((-free[..., 1:] / 2).exp())
+
+
+class _CategoricalChart(Chart):
+    """Logits. Impossible categories stay impossible."""
+
+    max_step = 0.3
+
+    def __init__(self, factor: Categorical) -> None:
+        self._possible = torch.tensor(np.isfinite(factor.log_probs))
+        self.start = torch.where(self._possible, torch.tensor(factor.log_probs), 0.0)
+
+    def _logits(self, free: Tensor, impossible: float = -math.inf) -> Tensor:
+        return torch.where(self._possible.reshape(free.shape), free, impossible)
+
+    def distribution(self, free: Tensor) -> Any:
+        return dist.Categorical(logits=self._logits(free, LOG_IMPOSSIBLE))
+
+    def factor(self, free: Tensor) -> Categorical:
+        return Categorical.from_logits(self._logits(free).numpy())
+
+    def units(self, free: Tensor) -> Tensor:
+        return torch.ones_like(free)
+
+    def standardise(self, free: Tensor, gradient: Tensor) -> Tensor:
+        # The natural gradient. The plain one vanishes wherever the factor is confident, rightly or not.
+        probs = self._logits(free).softmax(-1)
+        return torch.where(probs > 1e-200, gradient / probs, 0.0)
+
+    def distance(self, free: Tensor, other: Tensor) -> Tensor:
+        return 4 * (self._logits(free).softmax(-1) - self._logits(other).softmax(-1)).abs()
+
+
+for _family, _chart in (
+    (Beta, _BetaChart),
+    (Dirichlet, _DirichletChart),
+    (Gamma, _GammaChart),
+    (Normal, _NormalChart),
+    (Categorical, _CategoricalChart),
+):
+    chart_of.register(_family, _chart)
+
+
+def stack(*coordinates: Any) -> Tensor:
+    """Arrays of one shape as the coordinates of a chart."""
+    return torch.tensor(np.stack(coordinates, axis=-1))
+
+
+def _with_concentration_unit(location_units: Tensor) -> Tensor:
+    return torch.nn.functional.pad(location_units, (0, 1), value=_LOG_CONCENTRATION_UNIT)

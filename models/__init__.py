@@ -1,0 +1,1 @@
+"""What each model assumes: its observations, its priors and its Pyro program."""

@@ -1,0 +1,1 @@
+"""One module per subcommand: its options, and the steps from its inputs to its outputs."""
