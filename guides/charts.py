@@ -17,6 +17,7 @@ from torch import Tensor
 from seqvi.models.distributions import LOG_IMPOSSIBLE, Beta, Categorical, Dirichlet, Distribution, Gamma, Normal
 
 _LOG_CONCENTRATION_UNIT = math.sqrt(2)
+_SKEWED_BELOW = 1.5  # concentration
 
 
 class Geometry(ABC):
@@ -50,6 +51,10 @@ class Chart(Geometry):
     def factor(self, free: Tensor) -> Distribution:
         """The factor as a plain value."""
 
+    def skewed(self, free: Tensor) -> Tensor:
+        """Where the factor is so far from Gaussian that its score is heavy-tailed. Broadcasts against `free`."""
+        return torch.tensor(False)
+
 
 @singledispatch
 def chart_of(factor: Distribution) -> Chart:
@@ -76,6 +81,9 @@ class _BetaChart(Chart):
         a, b = self._counts(free)
         return _with_concentration_unit((1 / (1 + a) + 1 / (1 + b)).sqrt()[..., None])
 
+    def skewed(self, free: Tensor) -> Tensor:
+        return torch.minimum(*self._counts(free))[..., None] < _SKEWED_BELOW
+
 
 class _DirichletChart(Chart):
     """(logits of the mean, log concentration)."""
@@ -98,6 +106,9 @@ class _DirichletChart(Chart):
     def units(self, free: Tensor) -> Tensor:
         return _with_concentration_unit((1 + self._concentration(free)).rsqrt())
 
+    def skewed(self, free: Tensor) -> Tensor:
+        return (self._concentration(free) < _SKEWED_BELOW).any(-1, keepdim=True)
+
 
 class _GammaChart(Chart):
     """(log mean, log concentration)."""
@@ -113,6 +124,9 @@ class _GammaChart(Chart):
 
     def units(self, free: Tensor) -> Tensor:
         return _with_concentration_unit((1 + free[..., 1:].exp()).rsqrt())
+
+    def skewed(self, free: Tensor) -> Tensor:
+        return free[..., 1:].exp() < _SKEWED_BELOW
 
 
 class _NormalChart(Chart):

@@ -1,7 +1,8 @@
 """Reparameterised draws whose log density holds the parameters fixed.
 
 This drops the score term, whose mean is zero, from the ELBO's gradient. What remains has little variance near the
-optimum, and none where the factor is the exact posterior.
+optimum, and none where the factor is the exact posterior. Along the ridge between tightly coupled factors, though,
+the score term cancels noise, so SVI keeps it wherever it is well behaved.
 """
 
 from typing import Any, ClassVar

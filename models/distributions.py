@@ -16,6 +16,7 @@ class Distribution(ABC):
     """A batch of distributions. Summaries are elementwise, with the shape of one draw."""
 
     support: ClassVar[str] = "real"
+    discrete: ClassVar[bool] = False  # if so, the mean holds probabilities
 
     @property
     @abstractmethod
@@ -36,6 +37,10 @@ class Distribution(ABC):
     def parameters(self) -> dict[str, Array]:
         """The constructor's arguments. Each has the batch axes first."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def reported(self) -> "Distribution":
+        """What goes into the output files. A family whose parameters are not plain arrays returns a simpler one."""
+        return self
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes."""
@@ -220,6 +225,7 @@ class Categorical(Distribution):
 
     log_probs: Array
     support = "categories"
+    discrete = True
 
     def __init__(self, log_probs: ArrayLike) -> None:
         self._assign(log_probs)

@@ -1,0 +1,1 @@
+"""The cross-check of a closed form against Pyro."""

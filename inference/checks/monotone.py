@@ -1,0 +1,28 @@
+"""Monotone: no single update lowers the analytic ELBO."""
+
+import math
+from collections.abc import Iterable
+
+from seqvi.inference.ascent import ROUNDING
+from seqvi.inference.checks.verdict import Finding
+from seqvi.inference.model import Factors
+from seqvi.inference.problem import Problem
+
+_SWEEPS = 10
+
+
+def check_monotone(problem: Problem, starts: Iterable[Factors]) -> Finding:
+    falls = {update.name: 0.0 for update in problem.updates}
+    for q in starts:
+        before = problem.elbo(q)
+        for update in list(problem.updates) * _SWEEPS:
+            q = problem.apply(update, q)
+            after = problem.elbo(q)
+            if not math.isfinite(after):
+                falls[update.name] = math.inf
+                break
+            falls[update.name] = max(falls[update.name], (before - after) / max(abs(after), 1.0))
+            before = after
+    lowering = tuple(name for name, fall in falls.items() if fall > ROUNDING)
+    message = f"The update of {', '.join(lowering)} lowers the ELBO." if lowering else "No update lowers the ELBO."
+    return Finding(message, lowering, {"largest_relative_fall": max(falls.values())})

@@ -1,0 +1,54 @@
+"""Pareto k-hat: how heavy the tail of the importance weights p/q is.
+
+Below 0.5 the approximation q is close to the posterior p; above 0.7 it misses regions that matter.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from seqvi.io.arrays import Array
+
+UNRELIABLE = 0.7
+_CONSTANT = 1e-6  # spread of log weights that rounding can explain
+_NEGLIGIBLE = 0.05  # weights within this of each other, on the log scale, have no tail to speak of
+
+
+def k_hat(log_weights: Array) -> float:
+    """The shape of a generalised Pareto distribution fitted to the largest weights; -inf if they are all alike.
+
+    This is the estimator of Zhang and Stephens (2009), shrunk towards 0.5 as in Pareto-smoothed importance sampling.
+    """
+    ordered = np.sort(log_weights)
+    count = int(min(len(ordered) / 5, 3 * np.sqrt(len(ordered))))
+    if not np.isfinite(ordered[-1]):
+        return np.inf
+    if ordered[-1] - ordered[-count - 1] <= _NEGLIGIBLE:
+        return -np.inf
+    weights = np.exp(np.maximum(ordered[-count - 1 :] - ordered[-1], -600))
+    excess = (weights[1:] - weights[0])[weights[1:] > weights[0] * (1 + _CONSTANT)]
+    if len(excess) < 5 or excess[0] > excess[-1] * (1 - _CONSTANT):
+        return -np.inf  # a discrete posterior: the largest weights are a few tied values
+    points = 30 + int(np.sqrt(len(excess)))
+    spacing = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    rates = 1 / excess[-1] + spacing / (3 * excess[int(len(excess) / 4 + 0.5) - 1])
+    shapes = np.log1p(-rates[:, None] * excess).mean(1)
+    profile = len(excess) * (np.log(-rates / shapes) - shapes - 1)
+    shape = np.log1p(-(special.softmax(profile) @ rates) * excess).mean()
+    return float((len(excess) * shape + 5) / (len(excess) + 10))
+
+
+def describe_tails(log_weights: Array) -> dict[str, Any]:
+    """Figures over independent units, from log weights as [draw, unit]. A unit with constant weights is exact."""
+    with np.errstate(invalid="ignore"):
+        exact = np.ptp(log_weights, axis=0) <= _CONSTANT
+    shapes = np.array([k_hat(column) for column in log_weights.T[~exact]])
+    measured = shapes[np.isfinite(shapes)]
+    return {
+        "units": len(exact),
+        "exact": int(exact.sum()),
+        "unreliable": int((shapes > UNRELIABLE).sum()),
+        "median": float(np.median(measured)) if len(measured) else None,
+        "worst": float(measured.max()) if len(measured) else None,
+    }

@@ -1,0 +1,74 @@
+"""Choosing a method for a problem, and running it."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import get_args
+
+from seqvi.inference import ascent
+from seqvi.inference.model import Factors, Model, Unsupported
+from seqvi.inference.posterior import Posterior, posterior_of
+from seqvi.inference.problem import GuideKind, Method, Problem, Settings, Solution, swapped_sites
+from seqvi.io.errors import InputError, quoted
+from seqvi.models.priors import Prior, describe
+
+
+def available_methods(model: Model) -> list[str]:
+    shared = {"closed-form": bool(model.updates), "svi": model.guide is not None, "autoguide": True, "nuts": True}
+    return [method for method in get_args(Method) if method in model.solvers or shared.get(method)]
+
+
+def choose_method(model: Model, given: Mapping[str, Prior], asked: str | None) -> str:
+    """The method asked for, if it can be used; otherwise the model's best for these priors."""
+    available, swapped = available_methods(model), swapped_sites(model, given)
+    if asked is None:
+        if swapped:
+            return "svi" if "svi" in available else "autoguide"
+        return model.default_method or available[0]
+    if asked not in available:
+        raise Unsupported(f"{model.name} has no method {quoted(asked)}; choose from {', '.join(available)}")
+    if swapped and asked in ("closed-form", "em"):
+        raise Unsupported(f"{not_conjugate(model, given)}, so {asked} cannot be used; choose svi, autoguide or nuts")
+    return asked
+
+
+def not_conjugate(model: Model, given: Mapping[str, Prior]) -> str:
+    site = swapped_sites(model, given)[0]
+    family = model.sites[site].conjugate
+    return f"the prior {describe(given[site])} for {site} is not conjugate" + (
+        f" (that would be {family.__name__})" if family else ""
+    )
+
+
+def fit(problem: Problem, settings: Settings) -> Posterior:
+    method = choose_method(problem.model, problem.given, settings.method)
+    return posterior_of(problem, method, solve(problem, replace(settings, method=method)))
+
+
+def solve(problem: Problem, settings: Settings, start: Factors | None = None) -> Solution:
+    """Run `settings.method`. The Pyro methods begin at `start`, if it is given."""
+    if settings.guide not in get_args(GuideKind):
+        raise InputError(f"there is no guide {quoted(settings.guide)}; choose from {', '.join(get_args(GuideKind))}")
+    began = time.perf_counter()
+    problem.priors  # noqa: B018 - estimated here, so that the time counts and workers do not repeat it
+    if settings.method in problem.model.solvers:
+        solution = problem.model.solvers[settings.method](problem, settings)
+    elif settings.method == "closed-form":
+        solution = ascent.solve(problem, settings)
+    else:
+        from seqvi.inference.stochastic import nuts, svi
+
+        solver = nuts.solve if settings.method == "nuts" else svi.solve
+        solution = solver(problem, settings, starting_point(problem, settings) if start is None else start)
+    return solution if solution.seconds is not None else replace(solution, seconds=time.perf_counter() - began)
+
+
+def starting_point(problem: Problem, settings: Settings) -> Factors:
+    """Where a Pyro method begins.
+
+    SVI on the closed form's own problem is a check on it, so it starts uninformed. Every other run starts at the
+    closed-form answer under conjugate priors, which has had the benefit of restarts.
+    """
+    if problem.model.updates and (settings.method != "svi" or problem.swapped):
+        return solve(problem.conjugate, replace(settings, method="closed-form")).factors
+    return problem.initial(ascent.restart_rng(settings.seed))

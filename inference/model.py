@@ -1,0 +1,119 @@
+"""What the shared machinery needs to know about a model. Only a name and a Pyro program are required."""
+
+import importlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from seqvi.io.arrays import Array
+from seqvi.io.errors import InputError
+from seqvi.models.priors import Prior, Site
+
+if TYPE_CHECKING:
+    from seqvi.inference.problem import Problem, Settings, Solution
+
+Factors: TypeAlias = Mapping[str, Any]
+"""The state of every method: a `Distribution` for each latent site, by the site's name."""
+
+
+class Unsupported(InputError):
+    """A method that cannot be used for this model, prior or size of input."""
+
+
+@dataclass(frozen=True)
+class Update:
+    """One step of coordinate ascent. `apply(data, priors, q)` returns the factors that it replaces.
+
+    The step must maximise the ELBO over those factors, or over the part of their batch axes that `index` selects.
+    """
+
+    name: str
+    apply: Callable[[Any, Any, Factors], Factors]
+    index: Any = ()
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long coordinate ascent runs. It has converged when a sweep gains at most `tolerance` times the ELBO."""
+
+    restarts: int = 1
+    tolerance: float = 1e-11
+    max_sweeps: int = 2000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The axes of one site's mean, each with its labels."""
+
+    dims: Mapping[str, Sequence[Any] | Array]
+    present: Array | None = None  # False for padding; broadcasts against the mean
+    reported: bool = True  # False for local sites, such as one per read, that stay out of the output files
+
+
+@dataclass(frozen=True)
+class Model:
+    """A Pyro program and whatever else is known about solving it.
+
+    Attributes:
+        name: Shown in every output.
+        program: `program(data, priors)`, the generative model.
+        sites: The sites whose priors can be replaced.
+        priors: `priors(data, given)` builds the program's second argument from the priors that the user gave. Without
+            it, that argument maps each of `sites` to its prior.
+        guide: `guide(data, q)` samples each latent site from `q[site]`, its factor as a Pyro distribution.
+        initial: `initial(data, priors, rng)` returns starting factors, which also fix each site's family.
+        updates: The closed-form updates in sweep order, or `updates(data)` where they depend on the data.
+        elbo: `elbo(data, priors, q)`, with every constant.
+        warm_up: `warm_up(data, priors, q, rng)` moves a starting point before ascent, by annealing for example.
+        schedule: Restarts and stopping.
+        solvers: `solver(problem, settings)` by method, for `exact` and `em`, or in place of a shared method.
+        default_method: Used while every prior is conjugate.
+        vectorised: Whether the program and guide broadcast over extra axes on the left, as SVI's particles need.
+        layout: `layout(data)` names the axes of the sites.
+        align: `align(q, target)` relabels exchangeable components of `q` to match `target`.
+        subset: `subset(data, rng)` returns part of the data that is quick to cross-check, or `data` itself.
+        statistics: `statistics(data, values)` summarises observed or replicated site values for predictive checks.
+        simulate: `simulate(seed)` returns a small data set.
+        read: Returns data from files.
+    """
+
+    name: str
+    program: Callable[[Any, Any], Any]
+    sites: Mapping[str, Site] = field(default_factory=dict)
+    priors: Callable[[Any, Mapping[str, Prior]], Any] | None = None
+    guide: Callable[[Any, Mapping[str, Any]], Any] | None = None
+    initial: Callable[[Any, Any, np.random.Generator], Factors] | None = None
+    updates: Sequence[Update] | Callable[[Any], Sequence[Update]] = ()
+    elbo: Callable[[Any, Any, Factors], float] | None = None
+    warm_up: Callable[[Any, Any, Factors, np.random.Generator], Factors] | None = None
+    schedule: Schedule = Schedule()
+    solvers: Mapping[str, Callable[["Problem", "Settings"], "Solution"]] = field(default_factory=dict)
+    default_method: str | None = None
+    vectorised: bool = False
+    layout: Callable[[Any], Mapping[str, Layout]] | None = None
+    align: Callable[[Factors, Factors], Factors] | None = None
+    subset: Callable[[Any, np.random.Generator], Any] | None = None
+    statistics: Callable[[Any, Mapping[str, Array]], Mapping[str, float]] | None = None
+    simulate: Callable[[int], Any] | None = None
+    read: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.guide or self.updates) and self.initial is None:
+            raise InputError(f"model {self.name}: a guide or updates need `initial`, which gives the starting factors")
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A function that is imported when first needed, so that naming a Pyro program does not import torch."""
+
+    module: str
+    name: str
+
+    def load(self) -> Callable[..., Any]:
+        function: Callable[..., Any] = getattr(importlib.import_module(self.module), self.name)
+        return function
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.load()(*arguments, **keywords)

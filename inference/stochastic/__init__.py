@@ -1,0 +1,1 @@
+"""The methods that Pyro runs. Importing any module here imports torch."""

@@ -1,0 +1,109 @@
+"""Running independent tasks in order: here, on local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from seqvi.io.errors import InputError
+from seqvi.io.results import ResultFolder
+
+_CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Pool:
+    """`submit(function, item)` returns a future. At most `width` tasks are in flight, which bounds memory."""
+
+    submit: Callable[[Callable[[Any], Any], Any], Any]
+    width: int
+
+
+@contextmanager
+def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
+    if scheduler is not None:
+        with _connect(scheduler) as client:
+            threads = sum(client.nthreads().values())
+            yield Pool(lambda function, item: client.submit(_call, pickle.dumps((function, item)), pure=False), 4 * max(threads, 2))
+    elif workers > 1:
+        # Forking spares each worker the imports; it is safe on Linux, where nothing here has started a thread.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        executor = ProcessPoolExecutor(workers, context, initializer=_follow_parent)
+        try:
+            yield Pool(executor.submit, 3 * workers)
+        except BaseException:
+            for process in multiprocessing.active_children():
+                process.kill()
+            raise
+        finally:
+            executor.shutdown(cancel_futures=True)
+    else:
+        yield Pool(lambda function, item: _finished(function(item)), 1)
+
+
+def run_tasks(
+    pool: Pool, function: Callable[[Any], Any], items: Iterable[Any], folder: ResultFolder, stage: str
+) -> Iterator[Any]:
+    """Yield `function(item)` for each item in order. Results are kept in `folder`, and a resumed run reuses them."""
+    flying: deque[tuple[str, Any]] = deque()
+
+    def land() -> Any:
+        key, future = flying.popleft()
+        if future is None:
+            return folder.load_task(key)
+        result = future.result()
+        folder.save_task(key, result)
+        return result
+
+    for index, item in enumerate(items):
+        key = f"{stage}-{index}"
+        flying.append((key, None if folder.has_task(key) else pool.submit(function, item)))
+        if len(flying) >= pool.width:
+            yield land()
+    while flying:
+        yield land()
+
+
+def _call(task: bytes) -> Any:
+    """Dask rebuilds the tuples and dataclasses among a task's arguments; pickled, they reach the worker as they are."""
+    function, item = pickle.loads(task)
+    return function(item)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask distributed; install seqvi with its 'cluster' extra") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
+
+
+def _finished(result: Any) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_result(result)
+    return future
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it if it is killed."""
+
+    def wait() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=wait, daemon=True).start()
