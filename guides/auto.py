@@ -38,7 +38,9 @@ def build_autoguide(
     kind: str, program: Callable[[], Any], sites: Collection[str], start: Mapping[str, Array]
 ) -> tuple[Any, list[tuple[Tensor, Geometry]]]:
     """A guide for `sites`, begun at `start` where that lies in the support, and its free parameters."""
-    visible = poutine.block(program, hide_fn=lambda m: m["type"] == "sample" and m["name"] not in sites and not _is_plate(m))
+    visible = poutine.block(
+        program, hide_fn=lambda m: m["type"] == "sample" and m["name"] not in sites and not _is_plate(m)
+    )
     initialise = start_at(start)
     if kind == "delta":
         guide = autoguide.AutoDelta(visible, init_loc_fn=initialise)

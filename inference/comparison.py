@@ -75,8 +75,17 @@ def why_unchecked(problem: Problem) -> str | None:
     return methods.not_conjugate(problem.model, problem.given) if problem.swapped else None
 
 
-def compare(whole: Problem, settings: Settings, asked: Sequence[str] | None = None) -> Comparison:
-    """Run the methods `asked` for; by default the usual ones that apply, and `settings.method`."""
+def compare(
+    whole: Problem,
+    settings: Settings,
+    asked: Sequence[str] | None = None,
+    known: Posterior | None = None,
+    part: bool = False,
+) -> Comparison:
+    """Run the methods `asked` for; by default the usual ones that apply, and `settings.method`.
+
+    `known` is a fit of `whole` that need not be repeated, and `part` says that `whole` is itself a subset.
+    """
     problem = subset_of(whole, settings.seed)
     required = [methods.choose_method(problem.model, problem.given, method) for method in asked or ()]
     usual = [method for method in _USUAL if method in methods.available_methods(problem.model)]
@@ -92,7 +101,8 @@ def compare(whole: Problem, settings: Settings, asked: Sequence[str] | None = No
         check, solutions["svi"] = cross_check(problem, solutions["closed-form"], settings)
     else:
         skipped["check"] = "it needs both closed-form and svi"
-    for method in (method for method in wanted if method not in solutions):
+    reused = {known.method: known} if known and problem is whole and known.method not in solutions else {}
+    for method in (method for method in wanted if method not in solutions and method not in reused):
         try:
             methods.choose_method(problem.model, problem.given, method)
             solutions[method] = methods.solve(problem, replace(settings, method=method))
@@ -101,7 +111,7 @@ def compare(whole: Problem, settings: Settings, asked: Sequence[str] | None = No
                 raise
             skipped[method] = str(error)
     fits = {method: posterior_of(problem, method, s) for method, s in _aligned(problem, solutions).items()}
-    return Comparison(fits, check, skipped, problem is not whole)
+    return Comparison(fits | reused, check, skipped, part or problem is not whole)
 
 
 def _aligned(problem: Problem, solutions: dict[str, Solution]) -> dict[str, Solution]:

@@ -96,7 +96,7 @@ class Model:
     align: Callable[[Factors, Factors], Factors] | None = None
     subset: Callable[[Any, np.random.Generator], Any] | None = None
     statistics: Callable[[Any, Mapping[str, Array]], Mapping[str, float]] | None = None
-    simulate: Callable[[int], Any] | None = None
+    simulate: Callable[..., Any] | None = None
     read: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:

@@ -32,7 +32,10 @@ def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
     if scheduler is not None:
         with _connect(scheduler) as client:
             threads = sum(client.nthreads().values())
-            yield Pool(lambda function, item: client.submit(_call, pickle.dumps((function, item)), pure=False), 4 * max(threads, 2))
+            yield Pool(
+                lambda function, item: client.submit(_call, pickle.dumps((function, item)), pure=False),
+                4 * max(threads, 2),
+            )
     elif workers > 1:
         # Forking spares each worker the imports; it is safe on Linux, where nothing here has started a thread.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")

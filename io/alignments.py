@@ -159,7 +159,9 @@ def _build_index(path: Path, indexed: Path, folder: Path) -> Path:
 
 def _check_contigs(alignments: Alignments, reference: Reference) -> None:
     shared = [contig for contig in alignments.lengths if contig in reference.lengths]
-    absent = [contig for contig in alignments.lengths if contig in alignments.occupied and contig not in reference.lengths]
+    absent = [
+        contig for contig in alignments.lengths if contig in alignments.occupied and contig not in reference.lengths
+    ]
     if absent and not alignments.occupied.intersection(shared):
         raise contig_mismatch(alignments.path, absent, reference.path, reference.lengths)
     for contig in shared:
@@ -168,4 +170,6 @@ def _check_contigs(alignments: Alignments, reference: Reference) -> None:
             problem = f"{contig} has {here:,} bases here but {there:,} in {reference.path}"
             raise error_at(alignments.path, None, f"{problem}; give the reference that the reads were aligned to")
     if absent:
-        log.warning("%s: left out %d contig(s) that the reference lacks, such as %s", alignments.path, len(absent), absent[0])
+        log.warning(
+            "%s: left out %d contig(s) that the reference lacks, such as %s", alignments.path, len(absent), absent[0]
+        )

@@ -1,8 +1,8 @@
 """Delimited tables, as people and spreadsheets save them, to typed columns.
 
-    table = read_table(path, is_header=lambda names: "pos" in names)
-    for block in table.blocks():
-        positions = block.integers(table.require("pos", "position"))
+table = read_table(path, is_header=lambda names: "pos" in names)
+for block in table.blocks():
+    positions = block.integers(table.require("pos", "position"))
 """
 
 import csv

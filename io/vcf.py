@@ -40,7 +40,9 @@ def header(
         lines.append(f"##contig=<ID={contig_name(contig)}" + (f",length={length}>" if length else ">"))
     for kind, fields in (("INFO", info), ("FORMAT", formats)):
         for name, field in fields.items():
-            lines.append(f'##{kind}=<ID={name},Number={field.number},Type={field.type},Description="{field.description}">')
+            lines.append(
+                f'##{kind}=<ID={name},Number={field.number},Type={field.type},Description="{field.description}">'
+            )
     names = [re.sub(r"[\t\r\n]", _percent, sample) for sample in samples]
     if len(set(names)) < len(names):
         raise InputError(f"two samples are named {quoted(max(names, key=names.count))}; give each its own name")

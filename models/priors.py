@@ -165,7 +165,9 @@ def _check_support(name: str, prior: str, support: str | tuple[float, float], si
     if prior.startswith("Delta") and site.conjugate is not Delta:
         raise InputError(f"prior for {name}: this site cannot be fixed at one value; {_choices(site)}")
     if not _fits(support, site):
-        raise InputError(f"prior for {name}: {prior} does not fit the site's support ({site.support}); {_choices(site)}")
+        raise InputError(
+            f"prior for {name}: {prior} does not fit the site's support ({site.support}); {_choices(site)}"
+        )
 
 
 def _choices(site: Site) -> str:

@@ -81,7 +81,9 @@ def in_float64(program: Callable[[], Any]) -> Callable[[], Any]:
 
 def sample_sites(trace: Any) -> dict[str, Message]:
     """A trace's sample sites, without those that stand for plates."""
-    return {name: site for name, site in trace.nodes.items() if site["type"] == "sample" and not site_is_subsample(site)}
+    return {
+        name: site for name, site in trace.nodes.items() if site["type"] == "sample" and not site_is_subsample(site)
+    }
 
 
 def draw(program: Callable[[], Any], seed: int, given: dict[str, Array] | None = None) -> dict[str, Array]:
@@ -90,7 +92,8 @@ def draw(program: Callable[[], Any], seed: int, given: dict[str, Array] | None =
     def release(message: Message) -> None:
         if given and message["name"] in given:
             value = torch.tensor(given[message["name"]])
-            message["value"] = value.reshape(message["fn"].shape()) if value.numel() > 1 else value
+            shape = message["fn"].shape()
+            message["value"] = value.reshape(shape) if value.numel() == shape.numel() else value
         elif message["is_observed"] and not site_is_factor(message):
             message.update(value=None, is_observed=False, done=False)
 

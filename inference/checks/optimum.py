@@ -37,7 +37,9 @@ def agreement(problem: Problem, target: Factors, other: Factors) -> dict[str, di
     shares = {}
     for name in (name for name in target if name in other):
         layout = problem.layout.get(name)
-        present = np.broadcast_to(True if not layout or layout.present is None else layout.present, target[name].mean.shape)
+        present = np.broadcast_to(
+            True if not layout or layout.present is None else layout.present, target[name].mean.shape
+        )
         close = _within_tolerance(target[name], other[name], present)
         shares[name] = {kind: float(values.mean()) if values.size else 1.0 for kind, values in close.items()}
     return shares

@@ -48,5 +48,7 @@ def discrete_marginals(
     for name, zero in zeros.items():
         assert zero.grad is not None
         weights = np.maximum(zero.grad.numpy(), 1e-300)
-        marginals[name] = Categorical.from_logits(np.log(weights.reshape(like[name].mean.shape) if name in like else weights))
+        marginals[name] = Categorical.from_logits(
+            np.log(weights.reshape(like[name].mean.shape) if name in like else weights)
+        )
     return marginals

@@ -106,4 +106,6 @@ def hand_written(
 
 def _log_ratio(drawn: Mapping[str, Message], replayed: Mapping[str, Message]) -> Any:
     terms = [(site["cond_indep_stack"], site["log_prob"].detach()) for site in replayed.values()]
-    return MultiFrameTensor(*terms, *((site["cond_indep_stack"], -site["log_prob"].detach()) for site in drawn.values()))
+    return MultiFrameTensor(
+        *terms, *((site["cond_indep_stack"], -site["log_prob"].detach()) for site in drawn.values())
+    )

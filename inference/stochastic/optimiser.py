@@ -13,7 +13,7 @@ from torch import Tensor
 
 from seqvi.guides.charts import Geometry
 
-MAX_STEPS = 6000
+MAX_STEPS = 3000
 _STEP_SIZES = (math.inf, 1.0, 0.4)  # in units; each is also held below the geometry's `max_step`
 _FINAL_STEP_SIZE = 0.15
 _WINDOW = 40

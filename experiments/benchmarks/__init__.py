@@ -1,0 +1,1 @@
+"""The parts of `experiments.benchmark`. Each has ``run(scratch, data)``, which yields `Row` values."""

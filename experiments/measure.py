@@ -1,0 +1,71 @@
+"""Running whole processes, and measuring their time and memory."""
+
+import json
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+SEQVI = [sys.executable, "-m", "inference.fit"]
+# Run in a small process of its own, because a child's peak memory starts from that of the process that forked it.
+_WATCH = """
+import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(["bash", "-o", "pipefail", "-c", sys.argv[1]]).pid, 0)
+open(sys.argv[2], "w").write(f"{usage.ru_utime + usage.ru_stime} {usage.ru_maxrss / 1024}")
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float  # of the largest single process
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.peak_mb:.0f} MB"
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the benchmark table: what was run, what it cost, and how that compares."""
+
+    task: str
+    cost: Cost | str
+    against: str = ""
+
+
+def measure(command: str | Sequence[object]) -> Cost:
+    """Run a shell pipeline, or a list of words, and discard what it prints. A failure raises."""
+    line = command if isinstance(command, str) else shlex.join(map(str, command))
+    with tempfile.NamedTemporaryFile("r") as figures:
+        began = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-S", "-c", _WATCH, line, figures.name],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        seconds = time.perf_counter() - began
+        if done.returncode:
+            raise RuntimeError(f"{line} failed:\n{done.stderr[-2000:]}")
+        return Cost(seconds, *map(float, figures.read().split()))
+
+
+def run_seqvi(*words: object, out: Path) -> Cost:
+    return measure([*SEQVI, *words, "--out", out, "--quiet"])
+
+
+def summary_in(out: Path) -> dict:
+    return dict(json.loads((out / "summary.json").read_text()))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, a row at a time."""
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,1 @@
+"""Solvers and case/control tests of the rare-variant model."""

@@ -1,0 +1,66 @@
+"""The rare-variant model, as the shared machinery sees it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from seqvi.inference import methods
+from seqvi.inference.model import Deferred, Layout, Model, Update
+from seqvi.inference.problem import Problem, Settings, Solution
+from seqvi.inference.rare_variant import closed_form, em, exact
+from seqvi.inference.rare_variant.hyperparameters import priors_for
+from seqvi.io.arrays import Array
+from seqvi.models.rare_variant.data import SITES, Counts
+
+CHECKED_RATES = 4000  # replicates times samples times sites
+_PROGRAM = Deferred("seqvi.models.rare_variant.program", "program")
+
+
+def _layout(data: Counts) -> dict[str, Layout]:
+    rates = Layout({"sample": data.samples, "site": data.sites})
+    theta = Layout({"replicate": range(len(data.depth)), **rates.dims}, data.depth > 0, reported=False)
+    per_sample = Layout({"sample": data.samples})
+    return {"mu": rates, "precision": rates, "theta": theta, "mu0": per_sample, "M0": per_sample}
+
+
+def _subset(data: Counts, rng: np.random.Generator) -> Counts:
+    sites = max(CHECKED_RATES // data.depth[..., 0].size, 50)
+    return data if len(data.sites) <= sites else data.at(np.sort(rng.choice(len(data.sites), sites, replace=False)))
+
+
+def _statistics(data: Counts, values: Mapping[str, Array]) -> dict[str, float]:
+    reads, depth = values["non_reference"], data.depth
+    pooled = (reads.sum(0) + 0.5) / (depth.sum(0) + 1)
+    residuals = (reads - depth * pooled)[depth > 0] ** 2 / (depth * pooled * (1 - pooled))[depth > 0]
+    figures = {"median rate": np.median(pooled), "sd of log rates": np.log(pooled).std()}
+    spread = {"spread between replicates": residuals.mean()} if len(depth) > 1 and residuals.size else {}
+    return {name: float(value) for name, value in (figures | spread).items()}
+
+
+def _nuts(problem: Problem, settings: Settings) -> Solution:
+    """NUTS mixes far better with theta integrated out."""
+    collapsed = replace(problem.model, program=partial(_PROGRAM, collapsed=True), solvers={})
+    start = methods.starting_point(problem, settings)
+    return methods.solve(replace(problem, model=collapsed), settings, start)
+
+
+RARE_VARIANT = Model(
+    name="rare-variant",
+    program=_PROGRAM,
+    sites=SITES,
+    priors=priors_for,
+    guide=Deferred("seqvi.guides.rare_variant", "guide"),
+    initial=closed_form.initial,
+    updates=(Update("theta", closed_form.update_theta), Update("mu", closed_form.update_mu)),
+    elbo=closed_form.elbo,
+    solvers={"exact": exact.solve, "em": em.solve, "nuts": _nuts},
+    default_method="exact",
+    vectorised=True,
+    layout=_layout,
+    subset=_subset,
+    statistics=_statistics,
+    simulate=Deferred("seqvi.inference.rare_variant.simulation", "simulate"),
+    read=Deferred("seqvi.inference.rare_variant.experiment", "read_counts"),
+)

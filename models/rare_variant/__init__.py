@@ -1,0 +1,1 @@
+"""Rare variants: a beta-binomial hierarchy of non-reference rates over sites and replicates."""

@@ -1,0 +1,107 @@
+"""The functions of the Python API. A `model` is the name of a built-in one, or a `Model` of your own."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from seqvi.catalogue import CATALOGUE, model_of
+from seqvi.inference import comparison, methods, storage
+from seqvi.inference.checks.verdict import Check
+from seqvi.inference.comparison import Comparison
+from seqvi.inference.model import Model, Unsupported
+from seqvi.inference.posterior import Posterior
+from seqvi.inference.problem import Problem, Settings
+from seqvi.io.errors import InputError, log, quoted
+from seqvi.models.priors import Prior, accept_priors
+
+
+def fit(
+    model: str | Model,
+    data: Any,
+    *,
+    method: str | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    seed: int = 0,
+    guide: str = "normal",
+    draws: int = 400,
+) -> Posterior:
+    """Fit a model.
+
+    Args:
+        method: ``closed-form``, ``svi``, ``autoguide``, ``exact``, ``nuts`` or ``em``. The default is the model's most
+            accurate fast method, or SVI if a prior is not conjugate.
+        priors: By site: text such as ``"Beta(2, 500)"``, a Pyro distribution, or a function without arguments that
+            samples hyperpriors and returns one.
+        guide: The autoguide: ``normal``, ``low-rank`` or ``delta``.
+        draws: The length of each of the two chains of NUTS.
+    """
+    problem = _problem(model, data, priors)
+    if problem.swapped and method is None and problem.model.updates:
+        log.warning("%s, so the fit uses SVI", methods.not_conjugate(problem.model, problem.given))
+    return methods.fit(problem, Settings(method, guide, seed, draws))
+
+
+def compare(
+    model: str | Model,
+    data: Any,
+    *,
+    methods: Sequence[str] | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    seed: int = 0,
+    guide: str = "normal",
+    draws: int = 400,
+) -> Comparison:
+    """Fit by several methods, cross-check the closed form, and measure each method against ``exact`` or ``nuts``.
+
+    The default methods are ``closed-form``, ``svi``, ``autoguide`` and ``exact``, as far as they apply. Large data is
+    cut to a seeded subset, and the result says so.
+    """
+    return comparison.compare(_problem(model, data, priors), Settings(None, guide, seed, draws), methods)
+
+
+def check(model: str | Model, data: Any = None, *, priors: Mapping[str, Prior] | None = None, seed: int = 0) -> Check:
+    """Cross-check a model's closed form against Pyro, on simulated data unless `data` is given."""
+    problem = _problem(model, simulate(model, seed=seed) if data is None else data, priors)
+    if reason := comparison.why_unchecked(problem):
+        raise Unsupported(f"no cross-check can be run: {reason}")
+    result = comparison.compare(problem, Settings(seed=seed), ("closed-form", "svi")).check
+    assert result is not None
+    return result
+
+
+def simulate(model: str | Model, *, seed: int = 0, **design: Any) -> Any:
+    """A small seeded data set. Each model's page lists the `design` keywords that it takes."""
+    found = _model(model)
+    if found.simulate is None:
+        raise InputError(f"{found.name} has no `simulate` function, so give it data")
+    return found.simulate(seed, **design)
+
+
+def read(model: str | Model, *files: Any, **options: Any) -> Any:
+    """A model's data from files. Each model's page lists the arguments."""
+    found = _model(model)
+    if found.read is None:
+        raise InputError(f"{found.name} has no `read` function")
+    return found.read(*files, **options)
+
+
+def load(path: str | os.PathLike[str], method: str | None = None) -> Posterior:
+    """A fit from ``posterior.nc``, or from the folder that holds it. The default is the fit behind the run's results."""
+    file = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
+    tree, fits = storage.read_attributes(file)
+    method = method or next(iter(fits))
+    if method not in fits:
+        raise InputError(f"{file}: holds no fit by {quoted(method)}; choose from {', '.join(fits)}")
+    if fits[method]["model"] in CATALOGUE:
+        model_of(fits[method]["model"])
+    return storage.restore(tree, method, fits[method])
+
+
+def _model(model: str | Model) -> Model:
+    return model if isinstance(model, Model) else model_of(model)
+
+
+def _problem(model: str | Model, data: Any, priors: Mapping[str, Prior] | None) -> Problem:
+    found = _model(model)
+    return Problem(found, data, accept_priors(priors or {}, found.sites))

@@ -1,0 +1,178 @@
+"""Running a command from start to finish: the output folder, the comparison, the report and the summary."""
+
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from seqvi import __version__
+from seqvi.commands.base import Command
+from seqvi.inference import methods, storage
+from seqvi.inference.comparison import Comparison, compare
+from seqvi.inference.posterior import Posterior
+from seqvi.inference.problem import Settings, swapped_sites
+from seqvi.inference.sensitivity import PriorEffect, prior_effect
+from seqvi.inference.tasks import Pool, open_pool
+from seqvi.io.errors import InputError, log
+from seqvi.io.results import ResultFolder
+from seqvi.job import Fitter, Job
+from seqvi.models.priors import accept_priors, split_specs
+from seqvi.recorder import MAX_HELD
+
+_FREE_ON_RESUME = {"out", "workers", "scheduler", "resume", "quiet"}
+_DEPENDENCIES = ("numpy", "scipy", "numba", "pysam", "torch", "pyro-ppl")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Everything that a run found."""
+
+    job: Job
+    result: Posterior | None
+    comparison: Comparison | None
+    effects: Sequence[PriorEffect]
+
+    @property
+    def passed(self) -> bool:
+        return self.comparison is None or self.comparison.check is None or self.comparison.check.passed
+
+
+def execute(command: Command, words: Sequence[str]) -> Outcome:
+    """`words` is the command line, for the record."""
+    own = split_specs(command.prior)
+    fitter = _fitter(command, own)
+    alternatives = [_fitter(command, own | split_specs(specs.split(";"))) for specs in command.versus]
+    with (
+        closing(ResultFolder(command.out, _fingerprint(command), command.resume)) as folder,
+        open_pool(command.workers, command.scheduler) as pool,
+    ):
+        job = Job(command, fitter, folder, pool)
+        with job.recorder.stream:
+            if swapped_sites(fitter.model, fitter.given) and fitter.model.updates and command.method is None:
+                job.say(f"Using SVI: {methods.not_conjugate(fitter.model, fitter.given)}.")
+            command.run(job)
+            result = job.recorder.result()
+            if result is not None and not result.converged:
+                log.warning("the %s fit did not converge; treat its results with care", result.method)
+            comparison = _compare(job, result) if command.compare else None
+            fits = _all_fits(result, comparison)
+            for name, posterior in list(fits.items())[result is not None :]:
+                storage.write_rows(job.recorder.stream, posterior, name)
+        effects = _prior_effects(command, alternatives, job, folder, pool)
+        if not job.recorder.complete:
+            job.notes["posterior.nc"] = f"left out above {MAX_HELD:,} values; --netcdf writes it"
+        elif fits:
+            storage.save(folder.file("posterior.nc"), fits, command.seed)
+        outcome = Outcome(job, result, comparison, effects)
+        summary = _summary(command, words, outcome)
+        if job.examining:
+            from seqvi.reporting.page import report_of_run
+
+            folder.file("report.html").write_text(report_of_run(outcome, summary), encoding="utf-8")
+        folder.publish(summary)
+    return outcome
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON can hold it. Numbers that are not finite become null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return str(value) if isinstance(value, Path) else value
+
+
+def provenance(model: str, words: Sequence[str], seed: int) -> dict[str, Any]:
+    versions = {"seqvi": __version__, "python": platform.python_version()} | {n: version(n) for n in _DEPENDENCIES}
+    return {"format": storage.FORMAT, "model": model, "versions": versions, "command": list(words), "seed": seed}
+
+
+def _fitter(command: Command, specs: Mapping[str, str]) -> Fitter:
+    model = command.chosen_model()
+    given = accept_priors(specs, model.sites)
+    method = methods.choose_method(model, given, command.method)
+    return Fitter(model, given, Settings(method, command.guide, command.seed, command.draws))
+
+
+def _compare(job: Job, result: Posterior | None) -> Comparison:
+    if job.examined is None:
+        raise InputError("--compare: the input holds nothing to fit, so there is nothing to compare")
+    whole = result is not None and job.recorder.complete and not job.examined_part
+    comparison = compare(job.examined, job.fitter.settings, known=result if whole else None, part=job.examined_part)
+    for line in str(comparison).splitlines():
+        job.say(line, finding=False)
+    return comparison
+
+
+def _all_fits(result: Posterior | None, comparison: Comparison | None) -> dict[str, Posterior]:
+    """The result first, then the comparison's other fits."""
+    fits = {result.method: result} if result else {}
+    for method, posterior in comparison.fits.items() if comparison else ():
+        if method not in fits:
+            fits[method] = posterior
+        elif comparison and comparison.subset:
+            fits[f"{method} (subset)"] = posterior
+    return fits
+
+
+def _prior_effects(
+    command: Command, alternatives: Sequence[Fitter], job: Job, folder: ResultFolder, pool: Pool
+) -> list[PriorEffect]:
+    effects = []
+    for number, (name, fitter) in enumerate(zip(command.versus, alternatives, strict=True), start=1):
+        other = Job(command, fitter, folder, pool, number)
+        with other.recorder.stream:
+            command.run(other)
+        baseline, changed = job.recorder.result(), other.recorder.result()
+        if baseline is not None and changed is not None:
+            effects.append(prior_effect(name, baseline, changed, job.calls, other.calls))
+            job.say(str(effects[-1]), finding=False)
+    return effects
+
+
+def _summary(command: Command, words: Sequence[str], outcome: Outcome) -> dict[str, Any]:
+    job, result, comparison = outcome.job, outcome.result, outcome.comparison
+    fits = ({result.method: result} if result else {}) | dict(comparison.fits if comparison else {})
+    summary = provenance(job.fitter.model.name, words, command.seed) | {
+        "method": job.fitter.settings.method,
+        "priors": result.priors if result else {},
+        "filtered": job.filtered,
+        "skipped": job.skipped,
+        "result": result and result.summary(),
+        "fits": {method: posterior.summary() for method, posterior in fits.items()},
+        **(comparison.summary() if comparison else {}),
+        **({"versus": [effect.summary() for effect in outcome.effects]} if outcome.effects else {}),
+    }
+    return dict(plain(summary | job.notes))
+
+
+def _fingerprint(command: Command) -> dict[str, Any]:
+    """The options, and the size and date of each file that they name."""
+    options = {item.name: getattr(command, item.name) for item in fields(command) if item.name not in _FREE_ON_RESUME}
+    fingerprint = {f"--{name.replace('_', '-')}": value for name, value in options.items()}
+    for value in options.values():
+        for item in value if isinstance(value, list | tuple) else [value]:
+            for file in _files_named(item):
+                fingerprint[str(file)] = (file.stat().st_size, file.stat().st_mtime_ns)
+    return fingerprint | {"the model": type(command).__name__, "the version of seqvi": __version__}
+
+
+def _files_named(value: object) -> list[Path]:
+    """Text may name a file too, as --regions does, or end in one, as NAME=FILE does."""
+    try:
+        if isinstance(value, Path) and value.is_dir():
+            return sorted(file for file in value.iterdir() if file.is_file())
+        names = [str(value), str(value).partition("=")[2]] if isinstance(value, Path | str) else []
+        return [Path(name) for name in names if Path(name).is_file()]
+    except (OSError, ValueError):
+        return []

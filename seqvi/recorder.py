@@ -1,0 +1,35 @@
+"""Collecting a run's fits: rows stream to posterior.tsv, and sites are held for posterior.nc while they are few."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TextIO
+
+from seqvi.inference import storage
+from seqvi.inference.joining import add_figures, join_sites
+from seqvi.inference.posterior import Marginal, Posterior
+from seqvi.io.tsv import write_row
+
+MAX_HELD = 50_000  # posterior elements
+
+
+class Recorder:
+    def __init__(self, stream: TextIO, keep_all: bool) -> None:
+        self.stream, self.complete = stream, True
+        self._keep_all, self._size = keep_all, 0
+        self._total: Posterior | None = None
+        self._parts: list[Mapping[str, Marginal]] = []
+        self._along: str | None = None
+        write_row(stream, storage.COLUMNS)
+
+    def add(self, posterior: Posterior, along: str | None) -> None:
+        storage.write_rows(self.stream, posterior)
+        self._total = posterior if self._total is None else add_figures(self._total, posterior)
+        self._size += sum(int(site.present.sum()) for site in posterior.sites.values())
+        self.complete = self._keep_all or self._size <= MAX_HELD
+        if self.complete or not self._parts:
+            self._parts.append(posterior.sites)
+            self._along = along
+
+    def result(self) -> Posterior | None:
+        """All the fits as one. Unless it is `complete`, it holds the sites of the first batches alone."""
+        return self._total and replace(self._total, sites=join_sites(self._parts, self._along))
