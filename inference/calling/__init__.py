@@ -1,0 +1,1 @@
+"""What the read-based models share between loci and VCF records."""

@@ -1,0 +1,1 @@
+"""From alignments to loci: candidate variants, haplotypes, and the likelihood of each fragment under each."""

@@ -1,0 +1,57 @@
+"""What the read pipeline hands to a model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from seqvi.io.arrays import Array
+from seqvi.io.regions import Region
+
+
+class Variant(NamedTuple):
+    """`ref`, from the zero-based `position`, becomes `alt`. No base is shared, so one of them is empty for an indel."""
+
+    position: int
+    ref: str
+    alt: str
+
+    @property
+    def end(self) -> int:
+        return self.position + len(self.ref)
+
+    @property
+    def is_indel(self) -> bool:
+        return len(self.ref) != len(self.alt)
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """The variants of a locus that share one VCF record."""
+
+    position: int  # POS, counted from 1
+    alleles: tuple[str, ...]  # REF first
+    variants: tuple[int, ...]  # for each ALT, its index among the locus's variants
+    allele_of: Array  # [haplotype]; 0 where a haplotype has none of the ALTs
+    wanted: bool = True  # False outside --regions, where the site only helps to call its neighbours
+
+
+@dataclass(frozen=True, slots=True)
+class Locus:
+    """Nearby variants, the haplotypes that combine them, and the fragments that cover them, ordered by sample."""
+
+    region: Region
+    variants: tuple[Variant, ...]
+    mutability: Array  # [variant], the prior rate as a multiple of the heterozygosity of its kind
+    carries: Array  # [haplotype, variant]; haplotype 0 is the reference
+    sites: tuple[Site, ...]
+    sample: Array  # [fragment]
+    log_likelihood: Array  # [fragment, haplotype], 0 for a fragment's best haplotype
+    mapping_quality: Array  # [fragment]
+    end_distance: Array  # [fragment, site], bases to the nearer end of the alignment; -1 where it misses the site
+    base_quality: Array  # [fragment, site]
+    reverse: Array  # [fragment, site], the strand of the mate that covers the site
+
+
+@dataclass(frozen=True)
+class Skipped:
+    region: Region
+    reason: str
