@@ -1,0 +1,1 @@
+"""Tests of a case against a control."""

@@ -1,0 +1,179 @@
+"""The default test: case and control share each allele's error rate, and at a few sites the case has more.
+
+How many sites, and how much more, is learnt from the data as a mixture over the size of the shift.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from seqvi.inference.quadrature import quantiles_on_grid
+from seqvi.inference.rare_variant.calling.calls import Call
+from seqvi.inference.rare_variant.calling.evidence import log_evidence
+from seqvi.inference.rare_variant.calling.noise import error_prior_from, learn_error_prior, learn_noise
+from seqvi.inference.rare_variant.calling.units import Noise, Units, case_rate, units_of
+from seqvi.inference.rare_variant.experiment import alternatives
+from seqvi.io.arrays import Array
+from seqvi.io.counts.experiment import Experiment
+
+PASSING, LISTED = 0.9, 0.5  # posterior probabilities
+_SHIFT_LOGITS, _SHIFT_SD = np.arange(special.logit(2e-4), 7.0, 0.6), 0.45
+_SHIFT_NODES = 28
+_LEARNT_FROM = 6000  # units
+_SCREEN, _UNSCREENED = 2.5, 200  # the z-score that earns a full test, and how many other units stand for the rest
+_PSEUDO_VARIANTS, _PSEUDO_NULLS = 1.0, 300.0
+_ONE_STRAND_ODDS = 0.01
+_BATCH, _SCREENED_AT_ONCE = 500, 60_000
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """One case against one control. `call` fills in any unit; `calls` are those probable enough to list."""
+
+    experiment: Experiment
+    control: str
+    case: str
+    tau: float
+    noise: Noise
+    error_prior: Array
+    shift_counts: Array  # expected units without a shift, then with each size of shift
+
+    def call(self, numbers: Array) -> list[Call]:
+        units = units_of(self.experiment, self.control, self.case, numbers)
+        logits, log_mass = _shift_likelihood(self.noise, self.error_prior, units)
+        # A unit is judged by what the other units taught, or it would vouch for itself.
+        own = _responsibilities(_log_factors(logits, log_mass), self.shift_counts)
+        counts = np.maximum(self.shift_counts - own, _pseudo_counts())
+        log_weights = np.log(counts[:, 1:] / counts[:, :1])
+        log_joint = log_mass + special.logsumexp(_log_kernels(logits) + log_weights[:, None], axis=-1)
+        log_odds = special.logsumexp(log_joint, axis=-1)
+        mass = np.exp(log_joint - log_odds[:, None])
+        shifts = special.expit(logits)
+        small = np.minimum((mass * (shifts <= self.tau)).sum(-1), 1.0)
+        with np.errstate(divide="ignore"):
+            log_doubt = np.logaddexp(special.log_expit(-log_odds), special.log_expit(log_odds) + np.log(small))
+        ends = special.expit(quantiles_on_grid(logits, mass, special.ndtri(np.array([0.025, 0.975]))))
+        ends[special.expit(-log_odds) > 0.025, 0] = 0.0
+        frequency = (mass * shifts).sum(-1) * special.expit(log_odds)
+        biased = self._one_strand(units, special.logsumexp(_log_factors(logits, log_mass), axis=-1))
+        bases = alternatives(self.experiment.reference[numbers // 3])[np.arange(len(numbers)), numbers % 3]
+        return [
+            Call(
+                int(n // 3),
+                int(base),
+                float(doubt),
+                float(f),
+                *map(float, interval),
+                ("weak",) * bool(doubt > np.log(1 - PASSING)) + ("strand_bias",) * bool(bias),
+            )
+            for n, base, doubt, f, interval, bias in zip(
+                numbers, bases, log_doubt, frequency, ends, biased, strict=True
+            )
+        ]
+
+    def _one_strand(self, units: Units, log_both: Array) -> Array:
+        """Whether a shift on one strand alone explains the counts better. It cannot where only one strand was read."""
+        if units.case.reads.shape[1] == 1:
+            return np.zeros(len(log_both), dtype=bool)
+        alone = [_log_factors(*_shift_likelihood(self.noise, self.error_prior, units.on_strand(s))) for s in (0, 1)]
+        return np.asarray(special.logsumexp(np.hstack(alone), axis=-1) + np.log(_ONE_STRAND_ODDS) > log_both)
+
+
+def run_joint_test(
+    experiment: Experiment,
+    control: str,
+    case: str,
+    tau: float,
+    prior_draws: Mapping[str, Array],
+    map_tasks: Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]] = map,
+) -> tuple[JointTest, list[Call]]:
+    """`prior_draws` holds draws of the priors that the user gave for ``mu`` and ``precision``, which are not learnt."""
+    select = partial(units_of, experiment, control, case)
+    covered = np.flatnonzero(np.logical_and(*(experiment.samples[name].any((0, 2, 3)) for name in (control, case))))
+    numbers = (3 * covered[:, None] + np.arange(3)).ravel()
+    teaching = select(numbers.reshape(-1, 3)[:: -(-len(numbers) // _LEARNT_FROM)].ravel())
+    error_prior = error_prior_from(prior_draws["mu"]) if "mu" in prior_draws else learn_error_prior(teaching, Noise())
+    precision = float(np.median(prior_draws["precision"])) if "precision" in prior_draws else None
+    noise = learn_noise(teaching, error_prior, precision)
+
+    scores = np.concatenate([select(part).scores(noise) for part in _split(numbers, _SCREENED_AT_ONCE)])
+    screened, rest = numbers[scores > _SCREEN], numbers[scores <= _SCREEN]
+    standing_in = rest[np.argsort(scores[scores <= _SCREEN], kind="stable")][_middles(len(rest), _UNSCREENED)]
+    tested = np.concatenate([screened, standing_in])
+    batches = [select(part) for part in _split(tested, _BATCH)]
+    log_factors = np.concatenate(list(map_tasks(partial(_batch_factors, noise, error_prior), batches)))
+    represented = np.where(np.arange(len(tested)) < len(screened), 1.0, len(rest) / max(len(standing_in), 1))
+    counts = _learn_shift_counts(log_factors, represented)
+
+    test = JointTest(experiment, control, case, tau, noise, error_prior, counts)
+    probable = screened[_responsibilities(log_factors[: len(screened)], counts)[:, 0] < 1 - LISTED]
+    calls = [call for part in _split(probable, _BATCH) for call in test.call(part)]
+    return test, [call for call in calls if call.log_doubt < np.log(1 - LISTED)]
+
+
+def _shift_likelihood(noise: Noise, error_prior: Array, units: Units) -> tuple[Array, Array]:
+    """Logits of the shifts that the counts allow, and at each its Bayes factor times its width, as [unit, node]."""
+    (x, m), (y, n) = (
+        (reads.sum(-1), depth.sum(-1)) for reads, depth in (units.control.effective(noise), units.case.effective(noise))
+    )
+    error, rate = case_rate((x + 0.5) / (m + 1), noise.ratio), (y + 0.5) / (n + 1)
+
+    def reach(centre: Array, depth: Array, sds: float) -> Array:
+        """The arcsine scale makes a binomial's sd the same at every rate."""
+        angle = np.arcsin(np.sqrt(np.clip(centre, 0, 1))) + sds / (2 * np.sqrt(depth + 1))
+        return np.asarray(np.sin(np.clip(angle, 0, np.pi / 2)) ** 2)
+
+    first, last = _SHIFT_LOGITS[0] - 3 * _SHIFT_SD, _SHIFT_LOGITS[-1] + 3 * _SHIFT_SD
+    ends = []
+    for side in (-1, 1):
+        floor = reach(error, m, -3.5 * side)
+        shift = (reach(rate, n, 5.5 * side) - floor) / np.maximum(1 - floor, 1e-9)
+        ends.append(np.clip(special.logit(np.clip(shift, 1e-9, 1 - 1e-9)), first, last))
+    low, high = np.minimum(ends[0], last - 2), np.maximum(ends[1], first + 3)
+    step = (high - low)[:, None] / _SHIFT_NODES
+    logits = low[:, None] + step * (np.arange(_SHIFT_NODES) + 0.5)
+    evidence = log_evidence(units, np.pad(special.expit(logits), ((0, 0), (1, 0))), noise, error_prior)
+    return logits, evidence[:, 1:] - evidence[:, :1] + np.log(step)
+
+
+def _log_kernels(logits: Array) -> Array:
+    scaled = (logits[..., None] - _SHIFT_LOGITS) / _SHIFT_SD
+    return np.asarray(-0.5 * scaled**2 - np.log(_SHIFT_SD * np.sqrt(2 * np.pi)))
+
+
+def _log_factors(logits: Array, log_mass: Array) -> Array:
+    """The log Bayes factor of each size of shift against none, as [unit, size]."""
+    return np.asarray(special.logsumexp(log_mass[..., None] + _log_kernels(logits), axis=1))
+
+
+def _batch_factors(noise: Noise, error_prior: Array, units: Units) -> Array:
+    return _log_factors(*_shift_likelihood(noise, error_prior, units))
+
+
+def _pseudo_counts() -> Array:
+    return np.array([_PSEUDO_NULLS, *np.full(len(_SHIFT_LOGITS), _PSEUDO_VARIANTS / len(_SHIFT_LOGITS))])
+
+
+def _responsibilities(log_factors: Array, counts: Array) -> Array:
+    return special.softmax(np.pad(log_factors, ((0, 0), (1, 0))) + np.log(counts), axis=-1)
+
+
+def _learn_shift_counts(log_factors: Array, represented: Array) -> Array:
+    likelihood, counts = _responsibilities(log_factors, np.ones(1)), _pseudo_counts()
+    for _ in range(200):
+        counts = counts * ((represented / (likelihood @ counts)) @ likelihood) + _pseudo_counts()
+    return counts
+
+
+def _split(numbers: Array, size: int) -> list[Array]:
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]
+
+
+def _middles(length: int, parts: int) -> Array:
+    """The middle of each of that many equal parts of a range."""
+    parts = min(parts, length)
+    return ((np.arange(parts) + 0.5) * length / max(parts, 1)).astype(int)

@@ -1,0 +1,1 @@
+"""Base counts per site, from tables, pileups and alignments."""

@@ -1,0 +1,185 @@
+"""Counting bases in alignments, at any depth, with one observation for each fragment.
+
+Where mates overlap they are merged by the rule of ``samtools mpileup``: agreeing bases add their qualities, and of
+disagreeing ones the better is kept at four fifths of its quality. A hash of the name picks the mate that wins a tie.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from typing import TypeAlias
+
+import numpy as np
+from pysam import AlignedSegment
+
+from seqvi.io.alignments import DEFAULT_BASE_QUALITY, EXCLUDED_FLAGS, Alignments
+from seqvi.io.arrays import Array
+from seqvi.io.counts.library import BASE_CODES, UNKNOWN, Filters, Library
+from seqvi.io.jit import compiled
+from seqvi.io.regions import Region
+
+_BATCH = 4000  # reads
+_PAIRED, _REVERSE = 0x1, 0x10
+_DELETED = 5
+_MATCH, _EQUAL, _DIFFER, _INSERT, _CLIP, _DELETE, _SKIP, _END = b"M=XISDN "
+_Read: TypeAlias = tuple[int, int, int, str, str, bytes]  # start, flag, role, CIGAR, bases, qualities
+_ALONE, _FIRST, _FAVOURED_FIRST = 0, 1, 2  # roles; the first of two overlapping mates is followed by the second
+
+
+def count_bases(alignments: Alignments, sample: str, filters: Filters, region: Region) -> Library:
+    """The covered sites of one sample in one region."""
+    filtered = Counter[str]()
+    counts = np.zeros((region.end - region.start, 2, 4), dtype=np.int32)
+    fragments = _fragments(alignments, sample, filters, region, filtered)
+    seen = False
+    while reads := [read for fragment in islice(fragments, _BATCH) for read in fragment]:
+        starts, flags, roles, cigars, bases, qualities = zip(*reads, strict=True)
+        table = np.array([starts, flags, roles, list(map(len, bases))], dtype=np.int64)
+        texts = (
+            " ".join([*cigars, ""]).encode(),
+            "".join(bases).encode().translate(BASE_CODES.tobytes()),
+            b"".join(qualities),
+        )
+        arrays = [np.frombuffer(text, np.uint8) for text in texts]
+        table[0] -= region.start
+        filtered["bases of low quality"] += _add_reads(
+            counts, table, arrays[0], arrays[1], arrays[2], filters.min_base_quality
+        )
+        seen = True
+    covered = np.flatnonzero(counts.any((1, 2)) if seen else [])
+    zeros = np.zeros(len(covered), dtype=np.int32)
+    position, unknown = (covered + region.start + 1).astype(np.int32), np.full(len(covered), UNKNOWN, dtype=np.uint8)
+    return Library(alignments.path, [region.contig], zeros, position, unknown, counts[covered], zeros, +filtered)
+
+
+def _fragments(
+    alignments: Alignments, sample: str, filters: Filters, region: Region, filtered: Counter[str]
+) -> Iterator[tuple[_Read, ...]]:
+    """Each usable read, together with its mate if the two overlap."""
+    excluded, several = sum(EXCLUDED_FLAGS.values()), len(alignments.samples) > 1
+    waiting: dict[str | None, _Read] = {}
+    for read in alignments.fetch(region):
+        if several and (owner := _sample_of(read, alignments)) != sample:
+            filtered["reads of no known read group"] += owner is None and sample == alignments.samples[0]
+            continue
+        flag, start, bases, cigar = read.flag, read.reference_start, read.query_sequence, read.cigarstring
+        if flag & excluded or read.mapping_quality < filters.min_mapping_quality or not bases or not cigar:
+            filtered[_reason(read, filters)] += start >= region.start
+            continue
+        stored = read.query_qualities
+        entry = (
+            start,
+            flag,
+            _ALONE,
+            cigar,
+            bases,
+            stored.tobytes() if stored else bytes([DEFAULT_BASE_QUALITY]) * len(bases),
+        )
+        if flag & _PAIRED:
+            name, mate_start = read.query_name, read.next_reference_start
+            if name in waiting:
+                first = waiting.pop(name)
+                yield (*first[:2], _FAVOURED_FIRST if _favours_first(name or "") else _FIRST, *first[3:]), entry
+                continue
+            if start <= mate_start < (read.reference_end or 0) and read.next_reference_id == read.reference_id:
+                waiting[name] = entry
+                continue
+        yield (entry,)
+    yield from ((entry,) for entry in waiting.values())
+
+
+def _sample_of(read: AlignedSegment, alignments: Alignments) -> str | None:
+    return alignments.read_groups.get(str(read.get_tag("RG"))) if read.has_tag("RG") else None
+
+
+def _reason(read: AlignedSegment, filters: Filters) -> str:
+    for name, bit in EXCLUDED_FLAGS.items():
+        if read.flag & bit:
+            return f"reads flagged {name}"
+    low = read.mapping_quality < filters.min_mapping_quality
+    return "reads of low mapping quality" if low else "reads without bases or a CIGAR"
+
+
+def _favours_first(name: str) -> bool:
+    return bool(_name_parity(name.encode()))
+
+
+@compiled
+def _name_parity(name: bytes) -> int:
+    """The last bit of Wang's hash of the name's base-31 hash, in 32 bits."""
+    key = 0
+    for letter in name:
+        key = (31 * key + letter) & 0xFFFFFFFF
+    for left, right, invert in ((15, 10, -1), (3, 6, 0), (11, 16, -1)):
+        key = (key + ((key << left) ^ invert)) & 0xFFFFFFFF
+        key ^= key >> right
+    return key & 1
+
+
+@compiled
+def _add_reads(counts: Array, table: Array, cigars: Array, bases: Array, qualities: Array, least: int) -> int:
+    """Add reads to `counts`, and return how many bases fell below quality `least`.
+
+    `table` holds each read's start, flag, role and length. The first of two mates is held while the second is walked.
+    """
+    held_base, held_quality = np.empty(len(counts), np.uint8), np.empty(len(counts), np.int64)
+    held_by = np.full(len(counts), -2, np.int32)
+    held = np.empty(len(counts), np.int64)
+    low = cursor = offset = waiting = 0
+    for read in range(table.shape[1]):
+        position, query, length = table[0, read], offset, 0
+        strand, role = int(table[1, read] & _REVERSE > 0), table[2, read]
+        mate_strand = int(table[1, read - 1] & _REVERSE > 0)
+        offset += table[3, read]
+        while cigars[cursor] != _END:
+            letter = cigars[cursor]
+            cursor += 1
+            if 48 <= letter <= 57:
+                length = 10 * length + letter - 48
+                continue
+            aligned = letter == _MATCH or letter == _EQUAL or letter == _DIFFER
+            if aligned or letter == _DELETE:
+                steps = min(length, offset - query) if aligned else length
+                for step in range(max(-position, 0), min(steps, len(counts) - position)):
+                    site, side = position + step, strand
+                    base = int(bases[query + step]) if aligned else _DELETED
+                    quality = int(qualities[query + step]) if aligned else 0
+                    if role != _ALONE:
+                        held_base[site], held_quality[site], held_by[site], held[waiting] = base, quality, read, site
+                        waiting += 1
+                        continue
+                    if held_by[site] == read - 1:
+                        held_by[site] = -2
+                        favoured = table[2, read - 1] == _FAVOURED_FIRST
+                        first_wins, quality = _merge(int(held_base[site]), held_quality[site], base, quality, favoured)
+                        if first_wins:
+                            base, side = int(held_base[site]), mate_strand
+                    low += _tally(counts, site, side, base, quality, least)
+            position += length * (aligned or letter == _DELETE or letter == _SKIP)
+            query += length * (aligned or letter == _INSERT or letter == _CLIP)
+            length = 0
+        cursor += 1
+        if role == _ALONE:
+            for site in held[:waiting]:
+                if held_by[site] == read - 1:
+                    low += _tally(counts, site, mate_strand, int(held_base[site]), held_quality[site], least)
+            waiting = 0
+    return low
+
+
+@compiled
+def _merge(first: int, first_quality: int, second: int, second_quality: int, favoured: bool) -> tuple[bool, int]:
+    """Whether the first mate's base stands for the fragment, and the quality that it then has."""
+    if first == second:
+        return favoured, first_quality + second_quality
+    first_wins = (
+        favoured if first_quality == second_quality or _DELETED in (first, second) else first_quality > second_quality
+    )
+    return first_wins, int(0.8 * (first_quality if first_wins else second_quality))
+
+
+@compiled
+def _tally(counts: Array, site: int, strand: int, base: int, quality: int, least: int) -> int:
+    if base < UNKNOWN and quality >= least:
+        counts[site, strand, base] += 1
+    return int(base < UNKNOWN and quality < least)

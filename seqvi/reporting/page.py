@@ -1,0 +1,121 @@
+"""What goes into the report of a run, and in what order."""
+
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from seqvi.inference.comparison import Comparison, subset_of
+from seqvi.inference.importance import UNRELIABLE
+from seqvi.inference.posterior import Posterior
+from seqvi.inference.predictive import predictive_checks
+from seqvi.inference.sensitivity import PriorEffect
+from seqvi.reporting import plots
+from seqvi.reporting.html import Section, image_of, render
+
+if TYPE_CHECKING:
+    from seqvi.execution import Outcome
+
+_LISTED_CALLS = 20
+
+
+def report_of_run(outcome: "Outcome", summary: Mapping[str, Any]) -> str:
+    job, comparison, result = outcome.job, outcome.comparison, outcome.result
+    verdict = str(comparison).splitlines() if comparison else ["No cross-check was run; add --compare for one."]
+    if result is not None:
+        doubt = "" if result.converged else " It did not converge, so treat them with care."
+        verdict.append(f"The results come from the {result.method} fit.{doubt}")
+    fits = dict(comparison.fits) if comparison else {result.method: result} if result else {}
+    sections = [
+        *(Section(picture.title, picture.caption, image=image_of(picture.draw)) for picture in job.pictures),
+        *_fit_sections(fits, comparison),
+        *_prior_sections(outcome.effects),
+        *_predictive_sections(outcome, fits),
+        _provenance(summary),
+    ]
+    passed = comparison.check.passed if comparison and comparison.check is not None else None
+    return render(summary["model"], passed, [*verdict, *job.notes.get("findings", [])], sections)
+
+
+def report_of_comparison(comparison: Comparison) -> str:
+    passed = None if comparison.check is None else comparison.check.passed
+    model = next(iter(comparison.fits.values())).model
+    return render(model, passed, str(comparison).splitlines(), list(_fit_sections(comparison.fits, comparison)))
+
+
+def _fit_sections(fits: Mapping[str, Posterior], comparison: Comparison | None) -> Iterator[Section]:
+    if comparison and comparison.check is not None:
+        findings = comparison.check.findings.items()
+        rows = [(name.replace("_", " "), found.passed, found.message) for name, found in findings]
+        caption = "Agreement shows that the closed form was derived rightly, not that its approximation is good."
+        yield Section("The cross-check", caption, ("Check", "Passed", "Finding"), rows)
+    if fits:
+        yield Section(
+            "The fits",
+            "A higher ELBO is closer to the log evidence, which is the figure that exact gives.",
+            ("Method", "ELBO", "Iterations", "Converged", "Seconds", "Notes"),
+            [(m, fit.elbo, fit.iterations, fit.converged, fit.seconds, _notes(fit)) for m, fit in fits.items()],
+            image_of(partial(plots.traces, fits=fits)) if any(fit.trace for fit in fits.values()) else "",
+        )
+    if {"closed-form", "svi"} <= set(fits) and fits["closed-form"].sites:
+        image = image_of(partial(plots.agreement, closed=fits["closed-form"], svi=fits["svi"]))
+        yield Section(
+            "Closed form against SVI", "Both optimise one family, so points belong on the diagonal.", image=image
+        )
+    if comparison and comparison.reference and any(comparison.accuracy().values()):
+        caption = "Marginals of elements on which the methods differ from it: from a typical one to the worst."
+        image = image_of(partial(plots.overlays, fits=fits, reference=comparison.reference))
+        yield Section(f"Against the {comparison.reference} posterior", caption, image=image)
+    if tails := {method: fit.diagnostics["k_hat"] for method, fit in fits.items() if "k_hat" in fit.diagnostics}:
+        yield Section(
+            "Pareto k-hat",
+            f"Measured for each independent unit of the data, such as a site. Above {UNRELIABLE}, the fit misses part "
+            "of the posterior and its intervals should not be trusted. Constant weights mean that it is exact.",
+            ("Method", "Units", "Exact", f"Above {UNRELIABLE}", "Median", "Worst"),
+            [(m, *(t[key] for key in ("units", "exact", "unreliable", "median", "worst"))) for m, t in tails.items()],
+        )
+
+
+def _notes(fit: Posterior) -> str:
+    figures = fit.diagnostics
+    if "r_hat" in figures:
+        held = f"; held at one draw: {', '.join(figures['held'])}" if "held" in figures else ""
+        sampling = f"R-hat {figures['r_hat']:.3f}, {figures['effective_draws']:.0f} effective draws"
+        return f"{sampling}, {figures['divergences']} divergences{held}"
+    return f"standard error of the ELBO {figures['elbo_error']:.2g}" if figures.get("elbo_error") else ""
+
+
+def _prior_sections(effects: Sequence[PriorEffect]) -> Iterator[Section]:
+    def listed(calls: Sequence[str]) -> str:
+        more = f" and {len(calls) - _LISTED_CALLS} more" * (len(calls) > _LISTED_CALLS)
+        return ", ".join(calls[:_LISTED_CALLS]) + more
+
+    if effects:
+        rows = [(str(effect), listed(effect.gained), listed(effect.lost)) for effect in effects]
+        yield Section("Other priors", "Against the priors of this run.", ("Effect", "Calls gained", "Calls lost"), rows)
+
+
+def _predictive_sections(outcome: "Outcome", fits: Mapping[str, Posterior]) -> Iterator[Section]:
+    job = outcome.job
+    if job.examined is None:
+        return
+    problem = subset_of(job.examined, job.fitter.settings.seed)
+    compared = fits.get(str(job.fitter.settings.method)) if outcome.comparison else None
+    checks = predictive_checks(problem, compared or job.fitter(problem.data), job.fitter.settings.seed)
+    if checks:
+        yield Section(
+            "Predictive checks",
+            "Each dot is a data set that the Pyro program simulated, and the line is the real one. A share near 0 or 1 "
+            "marks a feature of the data that the prior, or the fitted model, does not reproduce.",
+            ("Statistic", "Observed", "Share of prior simulations above", "Share of posterior simulations above"),
+            [(name, *check.summary().values()) for name, check in checks.items()],
+            image_of(partial(plots.predictive, checks=checks)),
+        )
+
+
+def _provenance(summary: Mapping[str, Any]) -> Section:
+    def joined(entries: Mapping[str, object]) -> str:
+        return "; ".join(f"{name}: {value}" for name, value in entries.items()) or "none"
+
+    rows = [(key.capitalize(), joined(summary[key])) for key in ("priors", "filtered", "skipped", "versions")]
+    return Section("This run", rows=[("Command", shlex.join(summary["command"])), ("Seed", summary["seed"]), *rows])

@@ -1,0 +1,152 @@
+"""The figures that every model's report has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import special
+
+from seqvi.inference.posterior import Marginal, Posterior
+from seqvi.inference.predictive import Predictive
+from seqvi.io.arrays import Array
+from seqvi.models.distributions import Delta
+
+COLOURS = {
+    "closed-form": "#0072b2",
+    "svi": "#e69f00",
+    "autoguide": "#cc79a7",
+    "exact": "#222222",
+    "nuts": "#009e73",
+    "em": "#56b4e9",
+}
+_MAX_SITES, _MAX_POINTS, _COLUMNS = 6, 3000, 3
+
+
+def traces(figure: Figure, fits: Mapping[str, Posterior]) -> None:
+    """One panel per method that iterates, with the closed form's bound as the mark for SVI to reach."""
+    traced = {method: fit for method, fit in fits.items() if fit.trace}
+    for axes, (method, fit) in zip(_panels(figure, len(traced)), traced.items(), strict=True):
+        trace = np.array(fit.trace)
+        axes.plot(np.arange(1, len(trace) + 1), trace, ".-" if len(trace) < 30 else "-", color=COLOURS[method], lw=0.9)
+        axes.set(title=method, xlabel="sweep" if method in ("closed-form", "em") else "step", ylabel="ELBO")
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.locator_params(axis="x", integer=True, nbins=5)
+        levels = list(trace[np.isfinite(trace)][len(trace) // 20 :])
+        if method in ("svi", "autoguide") and "closed-form" in fits and fits["closed-form"].elbo is not None:
+            levels.append(fits["closed-form"].elbo)
+            axes.axhline(levels[-1], color=COLOURS["closed-form"], ls="--", lw=1, label="closed form")
+            axes.legend(loc="lower right")
+        if levels:
+            margin = max(0.15 * np.ptp(levels), 0.5)
+            axes.set_ylim(min(levels) - margin, max(levels) + margin)
+
+
+def agreement(figure: Figure, closed: Posterior, svi: Posterior) -> None:
+    """Means above and sds below, for each site."""
+    names = [name for name in closed.sites if name in svi.sites][:_MAX_SITES]
+    if len(names) > 1:
+        figure.set_size_inches(9.5, min(5.6, 1 + 17 / len(names)))
+    grid = figure.subplots(2, len(names), squeeze=False).T if len(names) > 1 else figure.subplots(1, 2)[None]
+    for pair, name in zip(grid, names, strict=True):
+        shown = np.flatnonzero(closed[name].present)
+        shown = shown[:: len(shown) // _MAX_POINTS + 1]
+        for axes, kind in zip(pair, ("mean", "sd"), strict=True):
+            x, y = (np.ravel(getattr(fit[name], kind))[shown] for fit in (closed, svi))
+            ends = [min(x.min(), y.min()), max(x.max(), y.max())] if len(x) else [0, 1]
+            if not closed[name].distribution.discrete and 0 < 30 * ends[0] < ends[1]:
+                axes.set(xscale="log", yscale="log")
+            else:
+                axes.locator_params(nbins=4)
+            axes.plot(ends, ends, color="#999999", lw=1)
+            axes.plot(x, y, "o", color=COLOURS["svi"], ms=3.5, alpha=0.7)
+            axes.set(title=f"{name}\n{kind}", xlabel="closed form", ylabel="SVI")
+
+
+def overlays(figure: Figure, fits: Mapping[str, Posterior], reference: str) -> None:
+    """Each method's marginal, for the elements on which the others are typically, and most, unlike the reference."""
+    target = fits[reference]
+    others = [fit for method, fit in fits.items() if method != reference]
+    names = [name for name in target.sites if target[name].present.any()]
+    names = [name for name in names if not target[name].distribution.discrete] or names
+    chosen = [(name, index) for name in names for index in _telling(name, target, others, 3 if len(names) < 3 else 1)]
+    for axes, (name, index) in zip(_panels(figure, len(chosen[:_MAX_SITES])), chosen, strict=False):
+        sites = {
+            m: fit[name]
+            for m, fit in fits.items()
+            if name in fit.sites and fit[name].present.shape == target[name].present.shape
+        }
+        for offset, (method, site) in enumerate(sites.items()):
+            if site.distribution.discrete:
+                row = np.atleast_1d(site.mean[index[:-1]])
+                axes.bar(
+                    np.arange(len(row)) + 0.8 * offset / len(sites),
+                    row,
+                    0.8 / len(sites),
+                    color=COLOURS[method],
+                    label=method,
+                )
+            else:
+                _density(axes, site, index, method)
+        label = "|".join(str(labels[i]) for labels, i in zip(target[name].dims.values(), index, strict=True))
+        axes.set(
+            title=f"{name} {label}"[:44], ylabel="probability" if target[name].distribution.discrete else "density"
+        )
+        axes.locator_params(nbins=4)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+
+
+def predictive(figure: Figure, checks: Mapping[str, Predictive]) -> None:
+    shown = dict(list(checks.items())[:_MAX_SITES])
+    for axes, (name, check) in zip(_panels(figure, len(shown), 2.1), shown.items(), strict=True):
+        for height, values in enumerate((check.posterior, check.prior)):
+            spread = np.linspace(-0.25, 0.25, len(values))
+            axes.plot(values, height + spread, ".", ms=3, alpha=0.6, color=("#0072b2", "#8a94a0")[height])
+        axes.axvline(check.observed, color="#d55e00")
+        every = np.concatenate([check.prior, check.posterior, [check.observed]])
+        every = every[np.isfinite(every)]
+        if len(every) and 0 < 30 * every.min() < every.max():
+            axes.set_xscale("log")
+        else:
+            axes.locator_params(axis="x", nbins=4)
+        axes.set_yticks([0, 1], ["posterior", "prior"])
+        axes.set_title(name)
+
+
+def _panels(figure: Figure, count: int, height: float = 2.9) -> list[Any]:
+    rows = -(-count // _COLUMNS)
+    figure.set_size_inches(9.5, height * rows)
+    return [figure.add_subplot(rows, min(count, _COLUMNS), number + 1) for number in range(count)]
+
+
+def _telling(name: str, target: Posterior, others: list[Posterior], count: int) -> list[tuple[int, ...]]:
+    site = target[name]
+    gap: Array = np.zeros(site.present.shape)
+    for other in (fit[name] for fit in others if name in fit.sites and fit[name].present.shape == gap.shape):
+        unit = 1.0 if site.distribution.discrete else np.maximum(site.distribution.sd, 1e-300)
+        gap = (
+            gap
+            + (
+                abs(other.distribution.mean - site.distribution.mean)
+                + abs(other.distribution.sd - site.distribution.sd)
+            )
+            / unit
+        )
+    order = np.flatnonzero(site.present)[np.argsort(np.ravel(gap)[np.ravel(site.present)])]
+    picks = dict.fromkeys(order[[len(order) // 2, len(order) * 9 // 10, -1][:count]])
+    return [tuple(map(int, np.unravel_index(pick, site.present.shape))) for pick in picks]
+
+
+def _density(axes: Any, site: Marginal, index: tuple[int, ...], method: str) -> None:
+    """The density as the slope of the distribution function, which every family has through its quantiles."""
+    style = {"color": COLOURS[method], "label": method, "ls": "--" if method in ("svi", "autoguide") else "-"}
+    scores = np.linspace(-2.7, 2.7, 13)
+    quantiles = np.array([site.quantile(float(level))[index] for level in special.ndtr(scores)])
+    if isinstance(site.distribution, Delta) or (np.diff(quantiles) <= 1e-200).any():
+        axes.axvline(site.mean[index], **style)
+        return
+    from scipy.interpolate import PchipInterpolator
+
+    curve, fine = PchipInterpolator(scores, quantiles), np.linspace(-2.6, 2.6, 100)
+    slope = np.exp(np.interp(fine, (scores[1:] + scores[:-1]) / 2, np.log(np.diff(quantiles) / np.diff(scores))))
+    axes.plot(curve(fine), np.exp(-(fine**2) / 2) / np.sqrt(2 * np.pi) / slope, **style)
