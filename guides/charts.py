@@ -85,7 +85,7 @@ class _BetaChart(Chart):
         return torch.minimum(*self._counts(free))[..., None] < _SKEWED_BELOW
 
 
-class _DirichletChart(Chart):
+class DirichletChart(Chart):
     """(logits of the mean, log concentration)."""
 
     event_dims = 1
@@ -178,7 +178,7 @@ class _CategoricalChart(Chart):
 
 for _family, _chart in (
     (Beta, _BetaChart),
-    (Dirichlet, _DirichletChart),
+    (Dirichlet, DirichletChart),
     (Gamma, _GammaChart),
     (Normal, _NormalChart),
     (Categorical, _CategoricalChart),

@@ -41,8 +41,16 @@ def not_conjugate(model: Model, given: Mapping[str, Prior]) -> str:
 
 
 def fit(problem: Problem, settings: Settings) -> Posterior:
+    """If no method was asked for and the model's default cannot take this input, its first method is used."""
     method = choose_method(problem.model, problem.given, settings.method)
-    return posterior_of(problem, method, solve(problem, replace(settings, method=method)))
+    try:
+        solution = solve(problem, replace(settings, method=method))
+    except Unsupported:
+        fallback = available_methods(problem.model)[0]
+        if settings.method is not None or problem.swapped or fallback == method:
+            raise
+        return fit(problem, replace(settings, method=fallback))
+    return posterior_of(problem, method, solution)
 
 
 def solve(problem: Problem, settings: Settings, start: Factors | None = None) -> Solution:

@@ -71,6 +71,8 @@ class Model:
         solvers: `solver(problem, settings)` by method, for `exact` and `em`, or in place of a shared method.
         default_method: Used while every prior is conjugate.
         vectorised: Whether the program and guide broadcast over extra axes on the left, as SVI's particles need.
+        prepare: `prepare(data)` checks a user's data and returns it in the form that the other functions take.
+        derived: `derived(data, priors, q)` returns further sites to report, computed from any method's factors.
         layout: `layout(data)` names the axes of the sites.
         align: `align(q, target)` relabels exchangeable components of `q` to match `target`.
         subset: `subset(data, rng)` returns part of the data that is quick to cross-check, or `data` itself.
@@ -92,6 +94,8 @@ class Model:
     solvers: Mapping[str, Callable[["Problem", "Settings"], "Solution"]] = field(default_factory=dict)
     default_method: str | None = None
     vectorised: bool = False
+    prepare: Callable[[Any], Any] | None = None
+    derived: Callable[[Any, Any, Factors], Factors] | None = None
     layout: Callable[[Any], Mapping[str, Layout]] | None = None
     align: Callable[[Factors, Factors], Factors] | None = None
     subset: Callable[[Any, np.random.Generator], Any] | None = None

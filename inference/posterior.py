@@ -96,8 +96,9 @@ class Posterior:
 
 
 def posterior_of(problem: Problem, method: str, solution: Solution) -> Posterior:
-    sites = {}
-    for name, factor in solution.factors.items():
+    derive, sites = problem.model.derived, {}
+    derived = derive(problem.data, problem.priors, solution.factors) if derive else {}
+    for name, factor in {**solution.factors, **derived}.items():
         layout = problem.layout.get(name)
         if layout is None or layout.reported:
             sites[name] = marginal_of(name, factor.reported(), layout)

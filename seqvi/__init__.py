@@ -27,6 +27,7 @@ _PUBLIC = {
     "seqvi.models.pyro_priors": ("to_pyro",),
     "seqvi.models.rare_variant.data": ("Counts",),
     "seqvi.models.reads": ("ReadLikelihoods",),
+    "seqvi.models.population.data": ("GenotypeLikelihoods",),
     "seqvi.models.coverage.data": ("Bins",),
 }
 _MODULES = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -104,4 +104,4 @@ def _model(model: str | Model) -> Model:
 
 def _problem(model: str | Model, data: Any, priors: Mapping[str, Prior] | None) -> Problem:
     found = _model(model)
-    return Problem(found, data, accept_priors(priors or {}, found.sites))
+    return Problem(found, found.prepare(data) if found.prepare else data, accept_priors(priors or {}, found.sites))

@@ -12,10 +12,17 @@ from seqvi.inference.problem import Problem, Settings, Solution
 from seqvi.inference.rare_variant import closed_form, em, exact
 from seqvi.inference.rare_variant.hyperparameters import priors_for
 from seqvi.io.arrays import Array
+from seqvi.io.errors import InputError
 from seqvi.models.rare_variant.data import SITES, Counts
 
 CHECKED_RATES = 4000  # replicates times samples times sites
 _PROGRAM = Deferred("seqvi.models.rare_variant.program", "program")
+
+
+def _checked(data: object) -> Counts:
+    if not isinstance(data, Counts):
+        raise InputError(f"rare-variant takes seqvi.Counts, not {type(data).__name__}")
+    return data
 
 
 def _layout(data: Counts) -> dict[str, Layout]:
@@ -58,6 +65,7 @@ RARE_VARIANT = Model(
     solvers={"exact": exact.solve, "em": em.solve, "nuts": _nuts},
     default_method="exact",
     vectorised=True,
+    prepare=_checked,
     layout=_layout,
     subset=_subset,
     statistics=_statistics,

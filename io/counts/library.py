@@ -25,7 +25,7 @@ class Filters:
 
 @dataclass(frozen=True)
 class Library:
-    """Arrays run over sites. `counts` is [site, strand, base], with one strand where the file does not tell them apart."""
+    """Arrays run over sites. `counts` is [site, strand, base], with one strand if the file pools them."""
 
     path: Path
     contigs: Sequence[str]

@@ -63,7 +63,7 @@ def _cells(line: str) -> list[str]:
 
 def _samples(cells: list[str]) -> list[tuple[int, str, str]]:
     """(depth, bases, qualities) of each sample, past any further columns such as mapping qualities."""
-    cells = cells + ["", ""] if cells[-1] == "0" and len(cells) % 3 == 1 else cells
+    cells = [*cells, "", ""] if cells[-1] == "0" and len(cells) % 3 == 1 else cells
     for width in range(3, len(cells) + 1):
         depths, qualities = cells[0::width], cells[2::width]
         if len(cells) % width == 0 and all(

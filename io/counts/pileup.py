@@ -137,7 +137,7 @@ def _add_reads(counts: Array, table: Array, cigars: Array, bases: Array, qualiti
             if 48 <= letter <= 57:
                 length = 10 * length + letter - 48
                 continue
-            aligned = letter == _MATCH or letter == _EQUAL or letter == _DIFFER
+            aligned = letter in (_MATCH, _EQUAL, _DIFFER)
             if aligned or letter == _DELETE:
                 steps = min(length, offset - query) if aligned else length
                 for step in range(max(-position, 0), min(steps, len(counts) - position)):
@@ -155,8 +155,8 @@ def _add_reads(counts: Array, table: Array, cigars: Array, bases: Array, qualiti
                         if first_wins:
                             base, side = int(held_base[site]), mate_strand
                     low += _tally(counts, site, side, base, quality, least)
-            position += length * (aligned or letter == _DELETE or letter == _SKIP)
-            query += length * (aligned or letter == _INSERT or letter == _CLIP)
+            position += length * (aligned or letter in (_DELETE, _SKIP))
+            query += length * (aligned or letter in (_INSERT, _CLIP))
             length = 0
         cursor += 1
         if role == _ALONE:

@@ -148,9 +148,8 @@ def _write_variants(job: "Job", experiment: Experiment, variants: outputs.Varian
     job.calls = {
         outputs.label(experiment, *key) for key, calls in variants.items() if not outputs.strongest(calls).filters
     }
-    job.say(
-        f"{len(job.calls):,} variants pass at {len(experiment):,} sites; {len(variants) - len(job.calls):,} more are filtered."
-    )
+    passing, filtered = len(job.calls), len(variants) - len(job.calls)
+    job.say(f"Tested {len(experiment):,} sites. Variants that pass: {passing:,}; filtered: {filtered:,}.")
     if over_time:
         job.table("trajectories.tsv", outputs.trajectory_columns(experiment, variants))
         draw = partial(pictures.trajectories, experiment=experiment, variants=variants)

@@ -13,7 +13,8 @@ _LOG_LIKELIHOODS = 12_000  # libraries times strands times units behind the esti
 _PLAINLY_DIFFERENT = 4.5  # z-score
 _KERNEL_LOGITS, _KERNEL_SD = np.arange(-13.0, 13.1, 0.4), 0.35
 _PSEUDO_UNITS = 3.0  # spread over every kernel, so that no rate is ruled out
-_SPREADS = np.array([2.0, 2.0, 0.7])  # of the normal priors on the logs of precision, spread and ratio
+_LOG_SDS = {"precision": 2.0, "spread": 1.7, "ratio": 0.7}  # of log-normal priors centred on the defaults
+_MANY_READS = 40
 
 
 def learn_error_prior(units: Units, noise: Noise) -> Array:
@@ -41,31 +42,32 @@ def error_prior_from(site_rates: Array) -> Array:
 
 def learn_noise(units: Units, error_prior: Array, precision: float | None) -> Noise:
     """Maximum marginal likelihood over the units that show no plain difference. A given `precision` is kept."""
-    noise = Noise(precision or Noise.precision)
-    centre = np.log([noise.precision, noise.spread, noise.ratio])
-    libraries = units.case.reads[0].size + units.control.reads[0].size
-    free = np.array([precision is None, True, True])
+    dispersions = ["spread"] if precision else ["precision", "spread"]
+    noise = Noise(precision or Noise.precision, ratio=_typical_ratio(units))
+    noise = _maximise(units[abs(units.scores(noise)) < _PLAINLY_DIFFERENT], noise, [*dispersions, "ratio"], error_prior)
+    # Variants that are not plain would pass for noise. Noise is symmetric where reads are many, so there the units in
+    # which the case has less measure it alone.
+    scores = units.scores(noise)
+    clean = (abs(scores) < _PLAINLY_DIFFERENT) & ((scores < 0) | (units.reads < _MANY_READS))
+    noise = _maximise(units[clean], noise, dispersions, error_prior)
+    return replace(noise, inflation=_inflation(units, noise))
+
+
+def _maximise(units: Units, start: Noise, names: list[str], error_prior: Array) -> Noise:
+    libraries = sum(pair.reads.shape[1] * pair.reads.shape[2] for pair in (units.case, units.control))
+    chosen = units[_most_telling(units, _LOG_LIKELIHOODS // libraries)]
+    centre, spread = np.log([getattr(Noise(), name) for name in names]), np.array([_LOG_SDS[name] for name in names])
 
     def at(point: Array) -> Noise:
-        values = centre.copy()
-        values[free] += point * _SPREADS[free]
-        return Noise(*np.exp(values).tolist())
+        return replace(start, **dict(zip(names, np.exp(centre + spread * point).tolist(), strict=True)))
 
-    def loss(point: Array, chosen: Units) -> float:
-        return float(
-            point @ point / 2 - log_evidence(chosen, np.zeros((len(chosen.number), 1)), at(point), error_prior).sum()
-        )
+    def loss(point: Array) -> float:
+        evidence = log_evidence(chosen, np.zeros((len(chosen.number), 1)), at(point), error_prior)
+        return float(point @ point / 2 - evidence.sum())
 
-    noise = replace(noise, ratio=_typical_ratio(units))
-    point = np.array([0.0, 0.0, np.log(noise.ratio) / _SPREADS[2]])[free]
-    bounds = np.array([(-3.5, 2.5), (-2.0, 2.5), (-2.3, 2.3)])[free]
-    for _ in range(2):
-        alike = units[abs(units.scores(noise)) < _PLAINLY_DIFFERENT]
-        chosen = alike[_most_telling(alike, _LOG_LIKELIHOODS // libraries)]
-        options = {"eps": 1e-3, "ftol": 1e-7, "maxfun": 60}
-        point = optimize.minimize(loss, point, (chosen,), "L-BFGS-B", bounds=bounds, options=options).x
-        noise = at(point)
-    return replace(noise, inflation=_inflation(units, noise))
+    first = (np.log([getattr(start, name) for name in names]) - centre) / spread
+    bounds, options = [(-3.0, 3.0)] * len(names), {"eps": 1e-4, "ftol": 1e-7, "maxfun": 80}
+    return at(optimize.minimize(loss, first, method="L-BFGS-B", bounds=bounds, options=options).x)
 
 
 def _mixing_weights(likelihood: Array) -> Array:
@@ -93,14 +95,14 @@ def _typical_ratio(units: Units) -> float:
 
 def _most_telling(units: Units, count: int) -> Array:
     """An even selection, with a tenth kept for the commonest alleles, which alone show the spread."""
-    reads = units.control.reads.sum((1, 2)) + units.case.reads.sum((1, 2))
+    reads = units.reads
     even = np.linspace(0, len(reads) - 1, min(len(reads), count)).astype(int)
     return np.union1d(even, np.argsort(-reads, kind="stable")[: count // 10])
 
 
 def _inflation(units: Units, noise: Noise) -> float:
     """The variance of the z-scores, judged on the side where no variant lies, less two standard errors."""
-    scores = units.scores(noise)[units.control.reads.sum((1, 2)) + units.case.reads.sum((1, 2)) >= 20]
+    scores = units.scores(noise)[units.reads >= _MANY_READS]
     below = scores[scores < 0]
     if len(below) < 30:
         return 1.0

@@ -59,6 +59,11 @@ class Units:
         return Units(self.number, *pairs)
 
     @property
+    def reads(self) -> Array:
+        """Of the allele, in both samples."""
+        return np.asarray(self.control.reads.sum((1, 2)) + self.case.reads.sum((1, 2)))
+
+    @property
     def transversion(self) -> Array:
         return np.asarray(self.number % 3 > 0, dtype=np.int64)
 
