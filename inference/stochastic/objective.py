@@ -34,7 +34,8 @@ class Objective:
         options = {"num_particles": particles, "vectorize_particles": True, "max_plate_nesting": structure.nesting}
         if structure.enumerable:
             elbo = TraceEnum_ELBO(strict_enumeration_warning=False, **options)
-            loss = elbo.differentiable_loss(config_enumerate(structure.program), config_enumerate(self.guide))
+            estimate = elbo.differentiable_loss if torch.is_grad_enabled() else elbo.loss  # the first needs gradients
+            loss = estimate(config_enumerate(structure.program), config_enumerate(self.guide))
         else:
             loss = Trace_ELBO(**options).differentiable_loss(structure.program, self.guide)
         return -torch.as_tensor(loss, dtype=torch.float64)
