@@ -1,0 +1,1 @@
+"""Solving the population model, and calling variants from it."""

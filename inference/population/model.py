@@ -1,0 +1,66 @@
+"""The population model, as the shared machinery sees it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from seqvi.inference.model import Deferred, Layout, Model, Update
+from seqvi.inference.population import closed_form, exact, predictive, sweeps
+from seqvi.inference.population.simulation import simulate
+from seqvi.io.arrays import Array
+from seqvi.models.genotypes import genotype_labels
+from seqvi.models.population.data import GenotypeLikelihoods, as_genotype_likelihoods
+from seqvi.models.population.frequencies import SITES
+
+CHECKED_LIKELIHOODS = 10_000  # loci times samples times genotypes
+
+
+def _layout(data: GenotypeLikelihoods) -> dict[str, Layout]:
+    table = data.table
+    haplotypes = Layout({"locus": data.loci, "haplotype": range(table.haplotypes)}, table.haplotype_present)
+    # With mixed ploidy a column means another genotype in each sample, so it is named by its place in VCF order.
+    ploidies = [ploidy for ploidy in table.ploidies if ploidy]
+    labels = genotype_labels(table.haplotypes, ploidies[0]) if len(ploidies) == 1 else range(table.copies.shape[1])
+    dims = {"locus": data.loci, "sample": data.samples, "state": labels}
+    genotypes = Layout(dims, table.present & (data.ploidy > 0)[..., None])
+    by_haplotype = dict.fromkeys(("frequencies", "counts", "modal_counts"), haplotypes)
+    return by_haplotype | {"genotype": genotypes, "empirical_bayes": genotypes}
+
+
+def _subset(data: GenotypeLikelihoods, rng: np.random.Generator) -> GenotypeLikelihoods:
+    count = max(CHECKED_LIKELIHOODS // data.log_likelihood[0].size, 1)
+    return data if len(data.loci) <= count else data.at(np.sort(rng.choice(len(data.loci), count, replace=False)))
+
+
+def _statistics(data: GenotypeLikelihoods, values: Mapping[str, Array]) -> dict[str, float]:
+    """Of each sample's likeliest genotype, which hardly depends on the quality of its reads."""
+    best = data.table.copies[data.table.kind, values["likelihoods"].argmax(-1)]
+    pooled = best.sum(1) / np.maximum(data.ploidy.sum(-1, keepdims=True), 1)
+    figures = {
+        "non-reference share": best[..., 1:].sum() / max(data.ploidy.sum(), 1),
+        "gene diversity": (pooled * (1 - pooled)).sum(-1).mean(),
+    }
+    if (data.ploidy > 1).any():
+        figures["heterozygous share"] = (best.max(-1) < data.ploidy)[data.ploidy > 1].mean()
+    return {name: float(value) for name, value in figures.items()}
+
+
+POPULATION = Model(
+    name="population",
+    program=Deferred("seqvi.models.population.program", "program"),
+    sites=SITES,
+    guide=Deferred("seqvi.guides.population", "guide"),
+    initial=closed_form.initial,
+    updates=(Update("genotype", closed_form.update_genotype), Update("frequencies", closed_form.update_frequencies)),
+    elbo=closed_form.elbo,
+    solvers={"closed-form": sweeps.solve_closed_form, "exact": exact.solve, "em": sweeps.solve_em},
+    default_method="exact",
+    vectorised=True,
+    layout=_layout,
+    subset=_subset,
+    statistics=_statistics,
+    simulate=simulate,
+    read=Deferred("seqvi.inference.population.reading", "read"),
+    prepare=as_genotype_likelihoods,
+    derived=predictive.derived,
+)

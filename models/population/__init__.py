@@ -1,0 +1,1 @@
+"""A cohort: Dirichlet haplotype frequencies, and genotypes in Hardy-Weinberg proportions."""

@@ -1,0 +1,85 @@
+"""Genotypes of mixed ploidy on one padded axis, their Hardy-Weinberg prior, and simple reads drawn from them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from seqvi.io.arrays import Array
+from seqvi.models.genotypes import copies, genotype_count, log_orderings
+
+READ_ERROR = 0.01  # of simulated reads
+
+
+class GenotypeTable:
+    """The genotypes of loci with `haplotypes` [locus] in samples with `ploidy` [locus, sample].
+
+    Attributes:
+        ploidies: The distinct ploidies.
+        kind: [locus, sample], an index into `ploidies`.
+        copies: [kind, genotype, haplotype].
+        log_orderings: [kind, genotype], the log multinomial coefficient; -inf past a ploidy's last genotype.
+    """
+
+    def __init__(self, haplotypes: Array, ploidy: Array) -> None:
+        self._counts, self.haplotypes = haplotypes, int(haplotypes.max())
+        self.ploidies: list[int] = np.flatnonzero(np.bincount(ploidy.ravel())).tolist()
+        self.kind = np.searchsorted(self.ploidies, ploidy)
+        own = [copies(self.haplotypes, p) if p else np.zeros((1, self.haplotypes)) for p in self.ploidies]
+        self.copies = np.zeros((len(own), *own[-1].shape))
+        self.log_orderings = np.full(self.copies.shape[:2], -np.inf)
+        for kind, (p, rows) in enumerate(zip(self.ploidies, own, strict=True)):
+            self.copies[kind, : len(rows)] = rows
+            self.log_orderings[kind, : len(rows)] = log_orderings(self.haplotypes, p) if p else 0.0
+
+    @cached_property
+    def haplotype_present(self) -> Array:
+        """[locus, haplotype]: False for padding."""
+        return np.arange(self.haplotypes) < self._counts[:, None]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """[locus, sample]: the number of genotypes."""
+        sizes = np.array([[genotype_count(h + 1, p) for p in self.ploidies] for h in range(self.haplotypes)])
+        return np.asarray(sizes[self._counts[:, None] - 1, self.kind])
+
+    @property
+    def present(self) -> Array:
+        """[locus, sample, genotype]: False for padding."""
+        return np.arange(self.copies.shape[1]) < self.sizes[..., None]
+
+    def dosage(self, weights: Array) -> Array:
+        """[locus, haplotype] to [locus, sample, genotype]: sum_h copies_h(g) weight_h."""
+        return self._by_sample(np.tensordot(weights, self.copies, (1, 2)))
+
+    def log_prior(self, log_frequencies: Array) -> Array:
+        """[locus, haplotype] to [locus, sample, genotype]: ln C(g) + sum_h copies_h(g) ln pi_h, for finite ln pi."""
+        return self._by_sample(np.tensordot(log_frequencies, self.copies, (1, 2)) + self.log_orderings)
+
+    def expected_copies(self, probabilities: Array) -> Array:
+        """[locus, sample, genotype] to [locus, haplotype]: sum_n sum_g q_n(g) copies_h(g)."""
+        membership = self.kind[:, None] == np.arange(len(self.ploidies))[:, None]
+        return np.tensordot(membership.astype(float) @ probabilities, self.copies)
+
+    def draw_likelihoods(self, rng: np.random.Generator, genotype: Array, depth: Array) -> Array:
+        """Log likelihoods [locus, sample, genotype] of `depth` reads of each `genotype`, both [locus, sample].
+
+        A read shows its own haplotype, or with probability READ_ERROR one of the others.
+        """
+        present, others = self.haplotype_present[:, None, None], self._counts[:, None, None, None] - 1
+        shares = self.copies / np.maximum(self.ploidies, 1)[:, None, None]
+        shown = np.where(present, shares * (1 - READ_ERROR) + (1 - shares) * READ_ERROR / others, 0.0)
+        chances = shown[np.arange(len(depth))[:, None], self.kind, genotype]
+        counts = rng.multinomial(depth, chances / chances.sum(-1, keepdims=True))
+        values = np.zeros(self.present.shape)
+        for kind, log_shown in enumerate(np.log(np.where(present, shown, 1.0)).transpose(1, 0, 3, 2)):
+            values += (counts * (self.kind == kind)[..., None]) @ log_shown
+        return np.where(self.present, values, -np.inf)
+
+    def _by_sample(self, by_kind: Array) -> Array:
+        return np.asarray(by_kind[np.arange(len(by_kind))[:, None], self.kind])
+
+
+def read_depth_of(log_likelihood: Array) -> Array:
+    """[..., genotype] to [...]: about how many reads of READ_ERROR would spread the log likelihoods so far."""
+    worst = np.where(np.isfinite(log_likelihood), log_likelihood, np.inf).min(-1)
+    return np.asarray(np.ceil(np.minimum(log_likelihood.max(-1) - worst, 1e6) / -np.log(READ_ERROR)), dtype=np.int64)

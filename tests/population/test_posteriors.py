@@ -1,0 +1,165 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, special, stats
+
+import seqvi
+from seqvi.inference.population.alleles import alleles_of
+from seqvi.inference.population.model import POPULATION
+from seqvi.inference.population.predictive import DirichletMultinomial
+from seqvi.inference.problem import Problem
+from tests.population import brute_force
+
+PLOIDIES = [2, 1, 4, 2]
+
+
+def tiny_reads(seed, haplotypes, reads=3):
+    """[sample, read, haplotype], and each sample's genotype likelihoods."""
+    matrix = np.log(np.random.default_rng(seed).dirichlet(np.full(haplotypes, 0.4), (len(PLOIDIES), reads)) + 1e-4)
+    return matrix, [brute_force.from_reads(rows, ploidy) for rows, ploidy in zip(matrix, PLOIDIES, strict=True)]
+
+
+def fit_reads(matrix, **options):
+    return seqvi.fit(POPULATION, seqvi.ReadLikelihoods(matrix[None], PLOIDIES), **options)
+
+
+@pytest.mark.parametrize("alpha", [[1, 0.1], [1, 1], [1e-3, 1e-3], [1, 1e-3], [300, 40]])
+@pytest.mark.parametrize("seed", range(3))
+def test_exact_matches_the_sum_over_all_joint_genotypes(alpha, seed):
+    matrix, rows = tiny_reads(seed, 2)
+    evidence, weights, genotypes, concentration = brute_force.posterior(rows, PLOIDIES, alpha)
+    fit = fit_reads(matrix, priors={"frequencies": f"Dirichlet({alpha})"})
+    mixture = stats.beta(concentration[:, 1], concentration[:, 0])
+    mean = weights @ mixture.mean()
+    assert fit.method == "exact"
+    assert fit.elbo == pytest.approx(evidence, abs=1e-6)
+    assert fit["frequencies"].mean[0] == pytest.approx([1 - mean, mean], rel=1e-5)
+    assert fit["frequencies"].sd[0, 1] ** 2 == pytest.approx(weights @ mixture.moment(2) - mean**2, rel=1e-4)
+    for sample, ploidy in enumerate(PLOIDIES):
+        expected = np.bincount(genotypes[:, sample], weights)
+        assert fit["genotype"].mean[0, sample, : ploidy + 1] == pytest.approx(expected, abs=1e-6)
+    if min(alpha) >= 0.1:
+        for level in (0.025, 0.975):
+            assert weights @ mixture.cdf(fit["frequencies"].quantile(level)[0, 1]) == pytest.approx(level, abs=1e-3)
+
+
+def test_exact_is_a_beta_when_thousands_of_genotypes_are_certain():
+    dosage = np.repeat([0, 1, 2], [4000, 700, 30])
+    fit = seqvi.fit(POPULATION, seqvi.GenotypeLikelihoods(np.where(np.eye(3)[dosage], 0, -5000.0)))
+    truth = stats.beta(0.1 + 760, 1 + 8700)
+    assert fit["frequencies"].mean[0, 1] == pytest.approx(truth.mean(), rel=1e-8)
+    assert [end[0, 1] for end in fit["frequencies"].interval()] == pytest.approx(truth.interval(0.95), rel=1e-3)
+
+
+@pytest.mark.parametrize("haplotypes", [2, 3])
+def test_the_bound_lies_below_the_evidence_and_reaches_it_as_reads_grow(haplotypes):
+    alpha = [1] + [0.1] * (haplotypes - 1)
+    matrix, rows = tiny_reads(5, haplotypes)
+    assert fit_reads(matrix, method="closed-form").elbo < brute_force.posterior(rows, PLOIDIES, alpha)[0]
+
+    sources = np.array([[0, 1, 0, 1], [0, 0, 0, 0], [0, 0, 1, haplotypes - 1], [1, 1, 1, 1]]).repeat(60, axis=1)
+    deep = np.where(np.eye(haplotypes)[sources], 0, -7.0)
+    rows = [brute_force.from_reads(reads, ploidy) for reads, ploidy in zip(deep, PLOIDIES, strict=True)]
+    evidence, weights, _, concentration = brute_force.posterior(rows, PLOIDIES, alpha)
+    fit = fit_reads(deep, method="closed-form")
+    assert fit.elbo == pytest.approx(evidence, abs=1e-6)
+    assert fit["frequencies"].mean[0] == pytest.approx(weights @ concentration / concentration[0].sum(), abs=1e-6)
+
+
+def test_em_finds_the_maximum_likelihood_and_empirical_bayes_is_bayes_rule_there():
+    matrix, rows = tiny_reads(3, 3, reads=6)
+
+    def joint(frequencies, row, ploidy):
+        counts = [np.bincount(slots, minlength=3) for slots in brute_force.vcf_order(3, ploidy)]
+        return stats.multinomial(ploidy, frequencies).pmf(counts) * np.exp(row)
+
+    def loss(logits):
+        frequencies = special.softmax([0, *logits])
+        return -sum(np.log(joint(frequencies, *sample).sum()) for sample in zip(rows, PLOIDIES, strict=True))
+
+    best, fit = optimize.minimize(loss, [0, 0]), fit_reads(matrix, method="em")
+    assert fit.converged
+    assert fit.elbo == pytest.approx(-best.fun, abs=1e-4)
+    assert fit["frequencies"].mean[0] == pytest.approx(special.softmax([0, *best.x]), abs=1e-3)
+
+    fit = fit_reads(matrix)
+    expected = joint(fit["frequencies"].mean[0], rows[2], 4)
+    assert fit.method == "closed-form"
+    assert fit["empirical_bayes"].mean[0, 2] == pytest.approx(expected / expected.sum())
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.lists(st.floats(0.01, 1.5) | st.floats(1, 30), min_size=2, max_size=4), st.integers(0, 9))
+def test_the_predictive_and_its_mode_match_scipy_over_every_count(alpha, total):
+    counts = np.array([z for z in itertools.product(range(total + 1), repeat=len(alpha)) if sum(z) == total])
+    mass = stats.dirichlet_multinomial(alpha, total).pmf(counts) if total else np.ones(1)
+    predictive = DirichletMultinomial(np.array([alpha]), np.full((1, len(alpha)), float(total)))
+    assert mass[(counts == predictive.mode).all(1)] == pytest.approx([mass.max()], rel=1e-9)
+    assert predictive.mean[0] == pytest.approx(mass @ counts)
+    assert predictive.sd[0] ** 2 == pytest.approx(mass @ counts**2 - (mass @ counts) ** 2, abs=1e-9)
+    for column, upper in zip(counts.T, predictive.quantile(0.9731)[0], strict=True):
+        assert mass[column < upper].sum() < 0.9731 <= mass[column <= upper].sum()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_probability_that_an_allele_is_absent_matches_brute_force(seed):
+    matrix, rows = tiny_reads(seed, 2, reads=4)
+    _, counts, log_prior, log_likelihood = brute_force.joint_states(rows, PLOIDIES, np.array([1, 0.1]))
+    present, odds = counts[:, 1] > 0, 1e-3 * sum(1 / k for k in range(1, sum(PLOIDIES) + 1))
+    log_odds = special.logsumexp(special.log_softmax(log_prior[present]) + log_likelihood[present]) + np.log(odds)
+    problem = Problem(POPULATION, POPULATION.prepare(seqvi.ReadLikelihoods(matrix[None], PLOIDIES)))
+    alleles = alleles_of(problem, fit_reads(matrix), np.array([[[False], [True]]]), np.array([[1e-3]]))
+    assert alleles.log_absent[0, 0] == pytest.approx(special.log_expit(log_likelihood[~present][0] - log_odds), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["closed-form", "em"])
+def test_a_locus_gets_the_same_answer_alone_and_padded_among_others(method):
+    data = seqvi.simulate(POPULATION, loci=6, samples=8, haplotypes=[2, 4, 3] * 2, ploidy=[1, 2, 2, 4] * 2)
+    whole = seqvi.fit(POPULATION, data, method=method)
+    alone = [seqvi.fit(POPULATION, data.at([locus]), method=method) for locus in range(6)]
+    assert whole.elbo == pytest.approx(sum(fit.elbo for fit in alone), rel=1e-12)
+    for means, fit, count in zip(whole["frequencies"].mean, alone, data.haplotypes, strict=True):
+        assert means[:count] == pytest.approx(fit["frequencies"].mean[0], abs=1e-9)
+        assert np.isnan(means[count:]).all()
+
+
+@pytest.mark.parametrize("method", ["closed-form", "exact"])
+def test_samples_without_data_add_nothing_and_a_locus_without_data_keeps_the_prior(method):
+    rows = np.array([[0, -2, -9], [-4, 0, -3.0]])
+    padded = np.concatenate([rows, np.zeros((1, 3)), np.full((1, 3), np.nan)])
+    plain = seqvi.fit(POPULATION, seqvi.GenotypeLikelihoods(rows), method=method)
+    fit = seqvi.fit(POPULATION, seqvi.GenotypeLikelihoods([padded, np.full((4, 3), np.nan)]), method=method)
+    assert fit.elbo == pytest.approx(plain.elbo, abs=1e-7)
+    assert fit["frequencies"].sd[0] == pytest.approx(plain["frequencies"].sd[0])
+    assert fit["frequencies"].mean[1] == pytest.approx([1 / 1.1, 0.1 / 1.1])
+    empty = seqvi.fit(POPULATION, seqvi.GenotypeLikelihoods(np.zeros((2, 3))), method=method)
+    assert empty["counts"].interval()[1].tolist() == [[0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "phrase"),
+    [
+        ([[0, -1, -2, -3]], {}, "needs 6 values"),
+        ([[0, np.nan, -2]], {}, "needs 3 values"),
+        ([[-np.inf] * 3], {}, "at least one finite"),
+        ([[0, -1, -2]], {"ploidy": 1.5}, "ploidy must be whole"),
+        ([[0, -1, -2]], {"ploidy": [2, 2]}, "fit the shape"),
+        ([[0, -1, -2]], {"haplotypes": 100, "ploidy": 60}, "keep at most"),
+        ([[0, -1], [0]], {}, "rectangular"),
+    ],
+)
+def test_misshapen_likelihoods_are_refused(values, options, phrase):
+    with pytest.raises(seqvi.InputError, match=phrase):
+        seqvi.GenotypeLikelihoods(values, **options)
+
+
+def test_other_data_and_priors_of_the_wrong_length_are_refused():
+    with pytest.raises(seqvi.InputError, match="not ndarray"):
+        seqvi.fit(POPULATION, np.zeros((2, 3)))
+    with pytest.raises(seqvi.InputError, match="lists 3 concentrations"):
+        seqvi.fit(POPULATION, seqvi.simulate(POPULATION), priors={"frequencies": "Dirichlet([1, 1, 1])"})
+    with pytest.raises(seqvi.InputError, match="two haplotypes"):
+        seqvi.fit(POPULATION, seqvi.simulate(POPULATION, haplotypes=3), method="exact")
