@@ -14,7 +14,7 @@ SNV_HETEROZYGOSITY, INDEL_HETEROZYGOSITY = 1e-3, 1e-4
 
 @dataclass(frozen=True)
 class PriorTerms:
-    """ln p(g) = base + snvs ln(SNV heterozygosity) + indels ln(indel heterozygosity) + const; each [locus, genotype]."""
+    """ln p(g) = base + snvs ln(theta_snv) + indels ln(theta_indel) + const. Each term is [locus, genotype]."""
 
     base: Array
     snvs: Array

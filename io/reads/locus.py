@@ -49,6 +49,7 @@ class Locus:
     end_distance: Array  # [fragment, site], bases to the nearer end of the alignment; -1 where it misses the site
     base_quality: Array  # [fragment, site]
     reverse: Array  # [fragment, site], the strand of the mate that covers the site
+    given: tuple[int, ...] = ()  # variants that the user listed, to be written even if no sample has them
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,31 @@
+"""From a batch of loci to genotype calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+from seqvi.inference.calling.batches import Batch
+from seqvi.inference.calling.reading import read_likelihoods
+from seqvi.inference.calling.records import genotype_records
+from seqvi.inference.calling.tiles import Called
+from seqvi.inference.posterior import Posterior
+from seqvi.models.genotype.data import ploidy_of
+from seqvi.models.genotypes import genotype_log_likelihood
+from seqvi.models.reads import ReadLikelihoods
+
+
+def candidate_rules(ploidy: int) -> dict[str, Any]:
+    """A fifth of the reads that one copy should give. Where reads are few, one good read can carry a call."""
+    return {"min_reads": 1, "min_fraction": 0.2 / max(ploidy, 2)}
+
+
+def read(*files: Any, ploidy: int = 2, **options: Any) -> ReadLikelihoods:
+    return read_likelihoods(*files, ploidy=ploidy, **(candidate_rules(ploidy) | options))
+
+
+def call_batch(fit: Callable[[ReadLikelihoods], Posterior], min_quality: float, batch: Batch) -> Called:
+    posterior, ploidy = fit(batch.data), batch.data.ploidy.tolist()
+    likelihoods = genotype_log_likelihood(batch.data.log_likelihood, ploidy_of(batch.data))
+    records = []
+    for locus, own, likelihood in zip(batch.loci, posterior.factors["genotype"].log_probs, likelihoods, strict=True):
+        records += genotype_records(locus, own, ploidy, min_quality=min_quality, log_likelihood=likelihood)
+    return Called(records, [posterior.reported()])

@@ -1,0 +1,129 @@
+"""Every place where an alignment differs from the reference, with indels left-aligned."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqvi.io.arrays import Array
+from seqvi.io.jit import compiled
+from seqvi.io.reads.locus import Variant
+from seqvi.io.reads.options import MAX_INDEL
+from seqvi.io.reads.table import (
+    ANY_BASE,
+    CODES,
+    DELETION,
+    INSERTION,
+    USES_READ,
+    USES_REFERENCE,
+    Reads,
+    base_at,
+    operation_at,
+)
+
+_INDEL_QUALITY = 30
+_ALLELE_BITS = 36
+# `key` is equal for equal variants and sorts by position, which counts from the start of the fetched reference.
+# The new bases are those of the read from `offset`, rotated right by `shift`.
+_COLUMNS = "key position removed added read offset shift quality"
+DIFFERENCE = np.dtype([(column, np.int64) for column in _COLUMNS.split()])
+
+
+@dataclass(frozen=True)
+class Differences:
+    rows: Array  # of the type DIFFERENCE
+    compared: int  # bases aligned to a known reference base
+    doubtful: Array  # [read], mismatches below the least base quality
+
+
+def find_differences(reads: Reads, reference: Array, origin: int, min_quality: int) -> Differences:
+    """`reference` holds base codes from `origin`."""
+    room = 2 * len(reads.rows)
+    while True:
+        rows, doubtful = np.empty(room, DIFFERENCE), np.zeros(len(reads.rows), np.int64)
+        count, compared = _scan(reads.records, reads.rows, reference, origin, min_quality, rows, doubtful)
+        if count <= room:
+            return Differences(rows[:count], compared, doubtful)
+        room = count
+
+
+def variant_of(row: np.void, reads: Reads, reference: str, origin: int) -> Variant:
+    _, position, removed, added, read, offset, shift, _ = row.item()
+    bases = int(reads.rows["bases"][read])
+    alt = "".join(chr(CODES[base_at(reads.records, bases, offset + (i - shift) % added)]) for i in range(added))
+    return Variant(position + origin, reference[position : position + removed], alt)
+
+
+@compiled
+def _is_plain(code: int) -> bool:
+    return code != 0 and code & (code - 1) == 0
+
+
+@compiled
+def _scan(
+    data: Array, reads: Array, reference: Array, origin: int, min_quality: int, rows: Array, doubtful: Array
+) -> tuple[int, int]:
+    """Returns how many differences there are, which may be more than `rows` holds, and how many bases were compared."""
+    count = compared = 0
+    for number in range(len(reads)):
+        read = reads[number]
+        position, offset, bases = read.start - origin, 0, read.bases
+        for index in range(read.operations):
+            operation, size = operation_at(data, read.cigar, index)
+            in_read, in_reference = USES_READ >> operation & 1, USES_REFERENCE >> operation & 1
+            if in_read and in_reference:
+                for step in range(max(-position, 0), min(size, len(reference) - position)):
+                    base, expected = base_at(data, bases, offset + step), reference[np.uint64(position + step)]
+                    compared += expected != ANY_BASE
+                    if base & expected or not _is_plain(base):
+                        continue
+                    quality = data[read.qualities + offset + step]
+                    if quality < min_quality:
+                        doubtful[number] += 1
+                        continue
+                    if count < len(rows):
+                        _fill(rows[count], position + step, 1, 1, base, number, offset + step, 0, quality)
+                    count += 1
+            elif operation in (INSERTION, DELETION) and size and read.start < position + origin < read.end:
+                shift, allele = _left_shift(data, bases, offset, reference, position, size, operation == INSERTION)
+                if shift >= 0:
+                    if count < len(rows):
+                        removed, added = size * in_reference, size * in_read
+                        _fill(rows[count], position - shift, removed, added, allele, number, offset, shift, -1)
+                    count += 1
+            offset += size * in_read
+            position += size * in_reference
+    return count, compared
+
+
+@compiled
+def _left_shift(
+    data: Array, bases: int, offset: int, reference: Array, position: int, size: int, inserted: bool
+) -> tuple[int, int]:
+    """How far left an indel moves, and a hash of it there. The shift is -1 if it touches an unknown base."""
+    if not MAX_INDEL < position < len(reference) - (0 if inserted else size):
+        return -1, 0
+    shift = 0
+    while shift < MAX_INDEL:
+        last = (size - 1 - shift) % size
+        moved = base_at(data, bases, offset + last) if inserted else np.int64(reference[position + last])
+        if reference[position - shift - 1] != moved:
+            break
+        shift += 1
+    allele = 2 * size + inserted
+    for step in range(size):
+        turned = (step - shift) % size
+        base = base_at(data, bases, offset + turned) if inserted else np.int64(reference[position + turned])
+        if not _is_plain(base):
+            return -1, 0
+        allele = (allele * 1000003 + base) % 68719476721
+    return shift, 16 + allele % ((1 << _ALLELE_BITS) - 16)
+
+
+@compiled
+def _fill(
+    row: Array, position: int, removed: int, added: int, allele: int, read: int, offset: int, shift: int, quality: int
+) -> None:
+    row["key"] = position << _ALLELE_BITS | allele
+    row["position"], row["removed"], row["added"] = position, removed, added
+    row["read"], row["offset"], row["shift"] = read, offset, shift
+    row["quality"] = _INDEL_QUALITY if quality < 0 else quality

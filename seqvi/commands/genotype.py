@@ -1,0 +1,50 @@
+"""``seqvi genotype``."""
+
+import shutil
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar
+
+from seqvi.commands.base import Files
+from seqvi.commands.reads import Ploidy, ReadsCommand
+from seqvi.inference.genotype.model import GENOTYPE
+from seqvi.inference.model import Model
+from seqvi.reporting.pictures import genotype as pictures
+
+if TYPE_CHECKING:
+    from seqvi.job import Job
+
+
+@dataclass(frozen=True, kw_only=True)
+class Genotype(ReadsCommand):
+    model: ClassVar[Model] = GENOTYPE
+
+    alignments: Files = field(kw_only=False, default_factory=list)
+    """BAM, CRAM or SAM. Files are split and merged by SM, and each sample gets its own posterior."""
+    ploidy: Ploidy = 2
+    """Copies of each locus."""
+
+    def run(self, job: "Job") -> None:
+        self.require_inputs(self.alignments, "BAM --reference FASTA")
+        from seqvi.inference.genotype.caller import call_batch, candidate_rules
+
+        paths, reference = self._simulated(job) if self.simulate else (self.alignments, None)
+        rules = candidate_rules(self.ploidy)
+        source = self.source(job, paths, reference, ploidy=self.ploidy, haplotypes=6 * max(self.ploidy, 2), **rules)
+        ploidies = [self.ploidy] * len(source.samples.names)
+        caller = partial(call_batch, job.fitter, self.min_quality)
+        found = self.call_variants(job, source, ploidies, caller, examined_loci=60, pad_examined=True)
+        filtered = found.written - found.passed
+        job.say(f"Genotyped {found.loci:,} loci. Variants that pass: {found.passed:,}; filtered: {filtered:,}.")
+        if found.records:
+            caption = "Each point is a genotype. Those far from their line, or filtered, deserve a look."
+            job.picture("Allele balance", caption, partial(pictures.balance, records=found.records))
+
+    def _simulated(self, job: "Job") -> tuple[list[Path], Path]:
+        from seqvi.inference.genotype.simulation import simulate_files
+
+        reads, reference, truth = simulate_files(job.scratch, self.seed, ploidy=self.ploidy)
+        with truth.open(encoding="utf-8") as source, job.open("truth.vcf") as copy:
+            shutil.copyfileobj(source, copy)
+        return [reads], reference
