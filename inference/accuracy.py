@@ -35,7 +35,8 @@ def in_words(method: str, reference: str, site: str, figures: Mapping[str, float
     if width == 0:
         return f"{means}; they are point estimates, without intervals."
     if width < 0.85:
-        return f"{means}, and the intervals are {1 - width:.0%} too narrow: widen them {1 / width:.2g} times, or use {reference}."
+        advice = f"widen them {1 / width:.2g} times, or use {reference}"
+        return f"{means}, and the intervals are {1 - width:.0%} too narrow: {advice}."
     if width > 1.2:
         return f"{means}, and the intervals are {width - 1:.0%} wider than they need be."
     advice = "they can be used as they are" if shift <= 0.3 else f"prefer {reference}"

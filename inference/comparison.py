@@ -86,6 +86,7 @@ def compare(
 
     `known` is a fit of `whole` that need not be repeated, and `part` says that `whole` is itself a subset.
     """
+    whole = methods.settled(whole, settings)
     problem = subset_of(whole, settings.seed)
     required = [methods.choose_method(problem.model, problem.given, method) for method in asked or ()]
     usual = [method for method in _USUAL if method in methods.available_methods(problem.model)]

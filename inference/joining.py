@@ -8,10 +8,8 @@ import numpy as np
 
 from seqvi.inference.posterior import Marginal, Posterior
 from seqvi.io.arrays import Array
-from seqvi.models.distributions import Categorical, Dirichlet
 from seqvi.models.empirical import Draws
 
-_PADDING: dict[type, float] = {Categorical: -np.inf, Dirichlet: 1e-300}
 _WORST = {"r_hat": max, "effective_draws": min, "divergences": sum}
 
 
@@ -56,7 +54,7 @@ def _join(parts: list[Marginal], along: str | None) -> Marginal:
         distributions = [Draws(np.moveaxis(d.sample(rng, count), 0, -1)) for d in distributions]
     family = type(distributions[0])
     columns = zip(*(distribution.parameters.values() for distribution in distributions), strict=True)
-    joined = family(*(_concatenate(column, axis, _PADDING.get(family, 1.0)) for column in columns))
+    joined = family(*(_concatenate(column, axis, family.padding) for column in columns))
     return Marginal(joined, dims, _concatenate([part.present for part in parts], axis, False))
 
 

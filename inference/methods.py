@@ -40,9 +40,15 @@ def not_conjugate(model: Model, given: Mapping[str, Prior]) -> str:
     )
 
 
+def settled(problem: Problem, settings: Settings) -> Problem:
+    data = problem.model.settle(problem.conjugate, settings) if problem.model.settle else problem.data
+    return problem if data is problem.data else replace(problem, data=data)
+
+
 def fit(problem: Problem, settings: Settings) -> Posterior:
     """If no method was asked for and the model's default cannot take this input, its first method is used."""
     method = choose_method(problem.model, problem.given, settings.method)
+    problem = settled(problem, settings)
     try:
         solution = solve(problem, replace(settings, method=method))
     except Unsupported:

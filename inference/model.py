@@ -72,6 +72,7 @@ class Model:
         default_method: Used while every prior is conjugate.
         vectorised: Whether the program and guide broadcast over extra axes on the left, as SVI's particles need.
         prepare: `prepare(data)` checks a user's data and returns it in the form that the other functions take.
+        settle: `settle(problem, settings)` returns the data with open choices, such as a number of components, made.
         derived: `derived(data, priors, q)` returns further sites to report, computed from any method's factors.
         layout: `layout(data)` names the axes of the sites.
         align: `align(q, target)` relabels exchangeable components of `q` to match `target`.
@@ -95,6 +96,7 @@ class Model:
     default_method: str | None = None
     vectorised: bool = False
     prepare: Callable[[Any], Any] | None = None
+    settle: Callable[["Problem", "Settings"], Any] | None = None
     derived: Callable[[Any, Any, Factors], Factors] | None = None
     layout: Callable[[Any], Mapping[str, Layout]] | None = None
     align: Callable[[Factors, Factors], Factors] | None = None

@@ -51,11 +51,12 @@ class Grid:
         return special.softmax(self.log_kernel(q.a, q.b) + self.log_widths, axis=-1)
 
 
-def grid_for(like: Beta, nodes: int = NODES) -> Grid:
-    """A grid for densities shaped roughly as `like`."""
+def grid_for(like: Beta, nodes: int = NODES, tails: Beta | None = None) -> Grid:
+    """A grid for densities shaped roughly as `like`, reaching as far as the tails of `tails` if that is given."""
+    ends = like if tails is None else tails
     a, b = like.a[..., None], like.b[..., None]
     width = np.sqrt(1 / (a + 1) + 1 / (b + 1))
-    low, high = (np.arcsinh(4.5 + 15 / (count * width)) for count in (a, b))
+    low, high = (np.arcsinh(4.5 + 15 / (count[..., None] * width)) for count in (ends.a, ends.b))
     step = (low + high) / (nodes - 1)
     t = step * np.arange(nodes) - low
     return Grid(np.log((a + 0.5) / (b + 0.5)) + 2 * width * np.sinh(t), np.log(2 * width * step * np.cosh(t)))
@@ -86,17 +87,22 @@ def posterior_by_quadrature(
         sd[rows] = np.sqrt((mass * (grid.x - mean[rows, None]) ** 2).sum(-1))
         logits[rows] = quantiles_on_grid(grid.logits, mass, QUANTILE_SCORES)
 
-        shift = abs(mean[rows] - like.mean)
-        poor = (shift > 1.5 * sd[rows]) | (sd[rows] < 0.5 * like.sd) | (sd[rows] > 1.5 * like.sd)
-        # A peak that falls between nodes has no measurable width, so the grid narrows by steps.
-        spread = np.maximum(sd[rows], 0.2 * np.maximum(like.sd, shift))[poor]
-        rows = rows[poor]
+        poor, better = refitted(like, mean[rows], sd[rows])
+        a[rows], b[rows], rows = better.a, better.b, rows[poor]
         if not len(rows):
             break
-        centre = np.clip(mean[rows], 1e-15, 1 - 1e-15)
-        concentration = np.maximum(centre * (1 - centre) / spread**2 - 1, 0.1)
-        a[rows], b[rows] = np.maximum(centre * concentration, 1e-4), np.maximum((1 - centre) * concentration, 1e-4)
     return Tabulated(mean, sd, logits), log_evidence
+
+
+def refitted(like: Beta, mean: Array, sd: Array) -> tuple[Array, Beta]:
+    """Where the grid for `like` was a poor one for the moments that it found, and the Beta to try next."""
+    shift = abs(mean - like.mean)
+    poor = (shift > 1.5 * sd) | (sd < 0.5 * like.sd) | (sd > 1.5 * like.sd)
+    # A peak that falls between nodes has no measurable width, so the grid narrows by steps.
+    spread = np.maximum(sd, 0.2 * np.maximum(like.sd, shift))
+    centre = np.clip(mean, 1e-15, 1 - 1e-15)
+    concentration = np.maximum(centre * (1 - centre) / spread**2 - 1, 0.1)
+    return poor, Beta(np.maximum(centre * concentration, 1e-4), np.maximum((1 - centre) * concentration, 1e-4))
 
 
 def quantiles_on_grid(nodes: Array, mass: Array, scores: Array) -> Array:

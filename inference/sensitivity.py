@@ -1,11 +1,12 @@
 """What changes when the priors change."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from seqvi.inference.accuracy import differences
 from seqvi.inference.posterior import Posterior
+from seqvi.models.distributions import Categorical
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ class PriorEffect:
                 parts.append(f"{site} moves {figures['median_shift']:.2g} sd (at most {figures['largest_shift']:.2g})")
             else:
                 parts.append(f"{site} probabilities move by at most {figures['largest_variation']:.2g}")
-        changed = f"{len(self.gained)} calls are gained and {len(self.lost)} lost"
-        return f"With {self.name}: {'; '.join([*parts, changed if self.gained or self.lost else 'no call changes'])}."
+        if self.gained or self.lost:
+            parts.append(f"calls gained: {len(self.gained)}, lost: {len(self.lost)}")
+        return f"With {self.name}: {'; '.join(parts)}."
 
     def summary(self) -> dict[str, Any]:
         fit = {"name": self.name, "priors": self.posterior.priors, "method": self.posterior.method}
@@ -48,8 +50,20 @@ class PriorEffect:
 
 
 def prior_effect(
-    name: str, baseline: Posterior, changed: Posterior, calls: Collection[str], changed_calls: Collection[str]
+    name: str, baseline: Posterior, changed: Posterior, calls: tuple[set[str], set[str]] | None = None
 ) -> PriorEffect:
-    gained, lost = set(changed_calls) - set(calls), set(calls) - set(changed_calls)
+    """`calls` are those of the two fits. Without them, the most probable value of each discrete site is its call."""
+    before, after = calls or (_modes(baseline), _modes(changed))
+    gained, lost = after - before, before - after
     shifts = differences(changed, baseline)
     return PriorEffect(name, baseline, changed, shifts, tuple(sorted(gained)), tuple(sorted(lost)))
+
+
+def _modes(posterior: Posterior) -> set[str]:
+    modes = set()
+    for name, site in posterior.sites.items():
+        if site.distribution.discrete:
+            mean = site.distribution.mean
+            best = mean == mean.max(-1, keepdims=True) if isinstance(site.distribution, Categorical) else mean > 0.5
+            modes |= {f"{name} {label}" for label in site.labels(best & site.present)}
+    return modes

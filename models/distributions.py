@@ -17,6 +17,7 @@ class Distribution(ABC):
 
     support: ClassVar[str] = "real"
     discrete: ClassVar[bool] = False  # if so, the mean holds probabilities
+    padding: ClassVar[float] = 1.0  # the parameter of an element that is not there
 
     @property
     @abstractmethod
@@ -111,6 +112,7 @@ class Dirichlet(Distribution):
 
     concentration: Array
     support = "simplex"
+    padding = 1e-300
 
     def __init__(self, concentration: ArrayLike) -> None:
         self._assign(concentration)
@@ -226,6 +228,7 @@ class Categorical(Distribution):
     log_probs: Array
     support = "categories"
     discrete = True
+    padding = -np.inf
 
     def __init__(self, log_probs: ArrayLike) -> None:
         self._assign(log_probs)

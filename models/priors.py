@@ -54,7 +54,8 @@ class Site:
     description: str
     support: str  # real, positive, unit interval or simplex
     default: Distribution | str  # the prior, or words for how the model chooses it
-    conjugate: type[Distribution] | None = None  # the family that keeps the closed form
+    conjugate: type[Any] | None = None  # the family that keeps the closed form
+    choices: tuple[str, ...] = ()  # where the prior is one of a few, chosen by name
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ def accept_priors(given: Mapping[str, Prior], sites: Mapping[str, Site]) -> dict
         if name not in sites:
             choices = f"choose from {', '.join(sites)}" if sites else "this model has no prior to replace"
             raise InputError(f"prior for {quoted(name)}: there is no such site; {choices}")
-        if isinstance(prior, str):
+        if sites[name].choices:
+            prior = _choose(name, prior, sites[name])
+        elif isinstance(prior, str):
             prior = _parse(name, prior, sites[name])
         elif not isinstance(prior, Distribution | Named):
             from seqvi.models.pyro_priors import inspect_prior
@@ -104,7 +107,13 @@ def split_specs(specs: list[str]) -> dict[str, str]:
 
 
 def describe(prior: Prior) -> str:
-    return f"function {prior.__name__}" if hasattr(prior, "__name__") else repr(prior)
+    return f"{prior.__name__}()" if hasattr(prior, "__name__") else repr(prior)
+
+
+def _choose(name: str, prior: Prior, site: Site) -> str:
+    if not isinstance(prior, str) or prior.strip().lower() not in site.choices:
+        raise InputError(f"prior for {name}: {quoted(str(prior))} is not known; choose from {', '.join(site.choices)}")
+    return prior.strip().lower()
 
 
 def _parse(name: str, text: str, site: Site) -> Prior:

@@ -11,14 +11,32 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from seqvi.api import check as check
     from seqvi.api import compare as compare
+    from seqvi.api import compare_priors as compare_priors
     from seqvi.api import fit as fit
     from seqvi.api import load as load
+    from seqvi.api import predictive as predictive
     from seqvi.api import read as read
     from seqvi.api import simulate as simulate
+    from seqvi.inference.model import Layout as Layout
+    from seqvi.inference.model import Model as Model
+    from seqvi.inference.model import Update as Update
+    from seqvi.inference.posterior import Posterior as Posterior
+    from seqvi.io.errors import InputError as InputError
+    from seqvi.models.coverage.data import Bins as Bins
+    from seqvi.models.distributions import Beta as Beta
+    from seqvi.models.distributions import Categorical as Categorical
+    from seqvi.models.distributions import Dirichlet as Dirichlet
+    from seqvi.models.distributions import Gamma as Gamma
+    from seqvi.models.distributions import Normal as Normal
+    from seqvi.models.population.data import GenotypeLikelihoods as GenotypeLikelihoods
+    from seqvi.models.priors import Site as Site
+    from seqvi.models.pyro_priors import to_pyro as to_pyro
+    from seqvi.models.rare_variant.data import Counts as Counts
+    from seqvi.models.reads import ReadLikelihoods as ReadLikelihoods
 
 # Imported on first use, so that the command line starts at once.
 _PUBLIC = {
-    "seqvi.api": ("fit", "compare", "check", "read", "simulate", "load"),
+    "seqvi.api": ("fit", "compare", "compare_priors", "check", "predictive", "read", "simulate", "load"),
     "seqvi.inference.model": ("Model", "Update", "Layout"),
     "seqvi.inference.posterior": ("Posterior",),
     "seqvi.io.errors": ("InputError",),

@@ -3,17 +3,22 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from seqvi.catalogue import CATALOGUE, model_of
 from seqvi.inference import comparison, methods, storage
 from seqvi.inference.checks.verdict import Check
 from seqvi.inference.comparison import Comparison
+from seqvi.inference.methods import settled
 from seqvi.inference.model import Model, Unsupported
 from seqvi.inference.posterior import Posterior
 from seqvi.inference.problem import Problem, Settings
+from seqvi.inference.sensitivity import PriorEffect, prior_effect
 from seqvi.io.errors import InputError, log, quoted
 from seqvi.models.priors import Prior, accept_priors
+
+if TYPE_CHECKING:
+    from seqvi.inference.predictive import Predictive
 
 
 def fit(
@@ -51,13 +56,54 @@ def compare(
     seed: int = 0,
     guide: str = "normal",
     draws: int = 400,
+    report: str | os.PathLike[str] | None = None,
 ) -> Comparison:
     """Fit by several methods, cross-check the closed form, and measure each method against ``exact`` or ``nuts``.
 
     The default methods are ``closed-form``, ``svi``, ``autoguide`` and ``exact``, as far as they apply. Large data is
-    cut to a seeded subset, and the result says so.
+    cut to a seeded subset, and the result says so. `report` names an HTML file to write.
     """
-    return comparison.compare(_problem(model, data, priors), Settings(None, guide, seed, draws), methods)
+    settings = Settings(None, guide, seed, draws)
+    problem = settled(_problem(model, data, priors), settings)
+    result = comparison.compare(problem, settings, methods)
+    if report is not None:
+        from seqvi.reporting.page import report_of_comparison
+
+        Path(report).write_text(report_of_comparison(problem, result, seed), encoding="utf-8")
+    return result
+
+
+def compare_priors(
+    model: str | Model,
+    data: Any,
+    alternatives: Mapping[str, Mapping[str, Prior]],
+    *,
+    method: str | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    seed: int = 0,
+) -> list[PriorEffect]:
+    """Fit under `priors`, then under each named alternative, and say how the ELBO and each posterior change."""
+    fits = {
+        name: fit(model, data, method=method, priors={**(priors or {}), **changes}, seed=seed)
+        for name, changes in alternatives.items()
+    }
+    baseline = fit(model, data, method=method, priors=priors, seed=seed)
+    return [prior_effect(name, baseline, changed) for name, changed in fits.items()]
+
+
+def predictive(
+    model: str | Model,
+    data: Any,
+    *,
+    method: str | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    seed: int = 0,
+) -> dict[str, "Predictive"]:
+    """Statistics of the data, each beside its values in data sets simulated from the prior and from the posterior."""
+    from seqvi.inference.predictive import predictive_checks
+
+    problem = comparison.subset_of(settled(_problem(model, data, priors), Settings(seed=seed)), seed)
+    return predictive_checks(problem, methods.fit(problem, Settings(method, seed=seed)), seed)
 
 
 def check(model: str | Model, data: Any = None, *, priors: Mapping[str, Prior] | None = None, seed: int = 0) -> Check:
@@ -87,7 +133,7 @@ def read(model: str | Model, *files: Any, **options: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str], method: str | None = None) -> Posterior:
-    """A fit from ``posterior.nc``, or from the folder that holds it. The default is the fit behind the run's results."""
+    """A fit from ``posterior.nc``, or from the folder that holds it. By default, the one behind the results."""
     file = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
     tree, fits = storage.read_attributes(file)
     method = method or next(iter(fits))

@@ -104,7 +104,8 @@ def _describe(model: "Model") -> str:
     lines += ["Sites for --prior:"] * bool(model.sites)
     for name, site in model.sites.items():
         conjugate = f" Any {site.conjugate.__name__} keeps the closed form." if site.conjugate else ""
-        lines.append(f"{name} ({site.support}): {site.description}. Default: {site.default}.{conjugate}")
+        options = f" Choose from {', '.join(site.choices)}." if site.choices else conjugate
+        lines.append(f"{name} ({site.support}): {site.description}. Default: {site.default}.{options}")
     return "\n\n".join(lines)
 
 

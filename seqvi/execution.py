@@ -34,9 +34,11 @@ class Outcome:
     """Everything that a run found."""
 
     job: Job
+    asked_method: str | None
     result: Posterior | None
     comparison: Comparison | None
     effects: Sequence[PriorEffect]
+    summary: dict[str, Any]
 
     @property
     def passed(self) -> bool:
@@ -69,24 +71,24 @@ def execute(command: Command, words: Sequence[str]) -> Outcome:
             job.notes["posterior.nc"] = f"left out above {MAX_HELD:,} values; --netcdf writes it"
         elif fits:
             storage.save(folder.file("posterior.nc"), fits, command.seed)
-        outcome = Outcome(job, result, comparison, effects)
-        summary = _summary(command, words, outcome)
+        summary = provenance(fitter.model.name, words, command.seed) | _summary(job, result, comparison, effects)
+        outcome = Outcome(job, command.method, result, comparison, effects, summary)
         if job.examining:
             from seqvi.reporting.page import report_of_run
 
-            folder.file("report.html").write_text(report_of_run(outcome, summary), encoding="utf-8")
+            folder.file("report.html").write_text(report_of_run(outcome), encoding="utf-8")
         folder.publish(summary)
     return outcome
 
 
-def plain(value: Any) -> Any:
+def _plain(value: Any) -> Any:
     """A value as JSON can hold it. Numbers that are not finite become null."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return _plain(value.tolist())
     if isinstance(value, list | tuple):
-        return list(map(plain, value))
+        return list(map(_plain, value))
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return str(value) if isinstance(value, Path) else value
@@ -107,7 +109,7 @@ def _fitter(command: Command, specs: Mapping[str, str]) -> Fitter:
 def _compare(job: Job, result: Posterior | None) -> Comparison:
     if job.examined is None:
         raise InputError("--compare: the input holds nothing to fit, so there is nothing to compare")
-    whole = result is not None and job.recorder.complete and not job.examined_part
+    whole = result is not None and job.recorder.batches == 1 and not job.examined_part
     comparison = compare(job.examined, job.fitter.settings, known=result if whole else None, part=job.examined_part)
     for line in str(comparison).splitlines():
         job.say(line, finding=False)
@@ -135,25 +137,28 @@ def _prior_effects(
             command.run(other)
         baseline, changed = job.recorder.result(), other.recorder.result()
         if baseline is not None and changed is not None:
-            effects.append(prior_effect(name, baseline, changed, job.calls, other.calls))
+            effects.append(
+                prior_effect(name, baseline, changed, (job.calls, other.calls) if job.calls | other.calls else None)
+            )
             job.say(str(effects[-1]), finding=False)
     return effects
 
 
-def _summary(command: Command, words: Sequence[str], outcome: Outcome) -> dict[str, Any]:
-    job, result, comparison = outcome.job, outcome.result, outcome.comparison
+def _summary(
+    job: Job, result: Posterior | None, comparison: Comparison | None, effects: Sequence[PriorEffect]
+) -> dict[str, Any]:
     fits = ({result.method: result} if result else {}) | dict(comparison.fits if comparison else {})
-    summary = provenance(job.fitter.model.name, words, command.seed) | {
-        "method": job.fitter.settings.method,
+    summary = {
+        "method": result.method if result else job.fitter.settings.method,
         "priors": result.priors if result else {},
         "filtered": job.filtered,
         "skipped": job.skipped,
         "result": result and result.summary(),
         "fits": {method: posterior.summary() for method, posterior in fits.items()},
         **(comparison.summary() if comparison else {}),
-        **({"versus": [effect.summary() for effect in outcome.effects]} if outcome.effects else {}),
+        **({"versus": [effect.summary() for effect in effects]} if effects else {}),
     }
-    return dict(plain(summary | job.notes))
+    return dict(_plain(summary | job.notes))
 
 
 def _fingerprint(command: Command) -> dict[str, Any]:

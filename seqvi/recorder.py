@@ -14,7 +14,7 @@ MAX_HELD = 50_000  # posterior elements
 
 class Recorder:
     def __init__(self, stream: TextIO, keep_all: bool) -> None:
-        self.stream, self.complete = stream, True
+        self.stream, self.complete, self.batches = stream, True, 0
         self._keep_all, self._size = keep_all, 0
         self._total: Posterior | None = None
         self._parts: list[Mapping[str, Marginal]] = []
@@ -23,6 +23,7 @@ class Recorder:
 
     def add(self, posterior: Posterior, along: str | None) -> None:
         storage.write_rows(self.stream, posterior)
+        self.batches += 1
         self._total = posterior if self._total is None else add_figures(self._total, posterior)
         self._size += sum(int(site.present.sum()) for site in posterior.sites.values())
         self.complete = self._keep_all or self._size <= MAX_HELD

@@ -21,5 +21,6 @@ def with_update(model, name, wrong):
 
 def derivation(model, data, seed=0):
     """Monotone, Same bound and Stationary, without the SVI run."""
-    problem = Problem(model, data)
-    return Check(check_derivation(problem, methods.solve(problem, Settings("closed-form", seed=seed)), seed))
+    settings = Settings("closed-form", seed=seed)
+    problem = methods.settled(Problem(model, model.prepare(data) if model.prepare else data), settings)
+    return Check(check_derivation(problem, methods.solve(problem, settings), seed))

@@ -173,7 +173,9 @@ def _merge(first: int, first_quality: int, second: int, second_quality: int, fav
     if first == second:
         return favoured, first_quality + second_quality
     first_wins = (
-        favoured if first_quality == second_quality or _DELETED in (first, second) else first_quality > second_quality
+        favoured
+        if first_quality == second_quality or max(first, second) == _DELETED
+        else first_quality > second_quality
     )
     return first_wins, int(0.8 * (first_quality if first_wins else second_quality))
 

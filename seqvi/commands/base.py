@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 _INFERENCE, _RUNNING = Parameter(group=Group("Inference", sort_key=1)), Parameter(group=Group("Running", sort_key=2))
 Files: TypeAlias = Annotated[list[Path], Parameter(consume_multiple=True, show_default=False)]
+Flag: TypeAlias = Annotated[bool, Parameter(show_default=False)]
 Count: TypeAlias = Annotated[int, Parameter(validator=validators.Number(gte=1))]
+Seed: TypeAlias = Annotated[int, Parameter(validator=validators.Number(gte=0, lt=2**32))]
 _Specs: TypeAlias = Annotated[list[str], _INFERENCE, Parameter(show_default=False, json_list=False)]
 
 
@@ -30,7 +32,7 @@ class Command(ABC):
     """How to fit. The default is the model's most accurate fast method."""
     guide: Annotated[GuideKind, _INFERENCE] = "normal"
     """The autoguide."""
-    compare: Annotated[bool, _INFERENCE] = False
+    compare: Annotated[Flag, _INFERENCE] = False
     """Also fit by the other methods, cross-check the closed form, and write report.html."""
     prior: _Specs = field(default_factory=list)
     """Replace a prior, as in 'mu=Beta(2,500)'. Repeatable."""
@@ -38,23 +40,23 @@ class Command(ABC):
     """Fit again with this prior and report what changes. Repeatable; join several sites with ';'."""
     draws: Annotated[int, _INFERENCE, Parameter(validator=validators.Number(gte=20))] = 400
     """The length of each of the two chains of NUTS."""
-    seed: Annotated[int, _INFERENCE, Parameter(validator=validators.Number(gte=0, lt=2**32))] = 0
+    seed: Annotated[Seed, _INFERENCE] = 0
     """The same seed gives the same result with any number of workers."""
     out: Annotated[Path, _RUNNING] = Path("out")
     """The folder for the results."""
-    simulate: Annotated[bool, _RUNNING] = False
+    simulate: Annotated[Flag, _RUNNING] = False
     """Use a small seeded draw from the model in place of input files."""
-    report: Annotated[bool, _RUNNING] = False
+    report: Annotated[Flag, _RUNNING] = False
     """Write report.html."""
-    netcdf: Annotated[bool, _RUNNING] = False
+    netcdf: Annotated[Flag, _RUNNING] = False
     """Write posterior.nc however large it is."""
     workers: Annotated[Count, _RUNNING] = 1
     """Local processes."""
     scheduler: Annotated[str | None, _RUNNING] = None
     """Run the tasks on the Dask scheduler at this address. Its workers must see the same files."""
-    resume: Annotated[bool, _RUNNING] = False
+    resume: Annotated[Flag, _RUNNING] = False
     """Continue an interrupted run in the same folder."""
-    quiet: Annotated[bool, _RUNNING] = False
+    quiet: Annotated[Flag, _RUNNING] = False
     """Print only warnings and errors."""
 
     @abstractmethod

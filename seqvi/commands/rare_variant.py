@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from cyclopts import Parameter, validators
 
-from seqvi.commands.base import Command, Files
+from seqvi.commands.base import Command, Files, Flag
 from seqvi.inference.joining import join_sites
 from seqvi.inference.model import Model, Unsupported
 from seqvi.inference.posterior import Marginal, Posterior
@@ -39,15 +39,14 @@ class RareVariant(Command):
     control: Files = field(default_factory=list)
     """The control's replicates. Without a control there are rates but no calls."""
     timepoint: Annotated[list[str], Parameter(consume_multiple=True, show_default=False)] = field(default_factory=list)
-    """NAME=FILE in time order, in place of --case; repeat a name for its replicates. The baseline is --control, or
-    else the first."""
+    """NAME=FILE in time order, each tested against --control or else the first. Repeat a name for replicates."""
     reference: Path | None = None
     """A FASTA. Without one the reference is the files' own, or the control's commonest base."""
     regions: str | None = None
     """contig:start-end, or a BED file."""
     test: Literal["joint", "paper"] = "joint"
     """The joint test of each allele, or the paper's test of each site's rate."""
-    two_sided: bool = False
+    two_sided: Flag = False
     """Also call alleles that are rarer in the case."""
     tau: Annotated[float, Parameter(validator=validators.Number(gte=0, lt=1))] = 0.0
     """The least difference in frequency that counts."""

@@ -2,13 +2,16 @@
 
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from seqvi.inference import methods
 from seqvi.inference.comparison import Comparison, subset_of
 from seqvi.inference.importance import UNRELIABLE
 from seqvi.inference.posterior import Posterior
 from seqvi.inference.predictive import predictive_checks
+from seqvi.inference.problem import Problem
 from seqvi.inference.sensitivity import PriorEffect
 from seqvi.reporting import plots
 from seqvi.reporting.html import Section, image_of, render
@@ -19,8 +22,8 @@ if TYPE_CHECKING:
 _LISTED_CALLS = 20
 
 
-def report_of_run(outcome: "Outcome", summary: Mapping[str, Any]) -> str:
-    job, comparison, result = outcome.job, outcome.comparison, outcome.result
+def report_of_run(outcome: "Outcome") -> str:
+    job, comparison, result, summary = outcome.job, outcome.comparison, outcome.result, outcome.summary
     verdict = str(comparison).splitlines() if comparison else ["No cross-check was run; add --compare for one."]
     if result is not None:
         doubt = "" if result.converged else " It did not converge, so treat them with care."
@@ -30,17 +33,29 @@ def report_of_run(outcome: "Outcome", summary: Mapping[str, Any]) -> str:
         *(Section(picture.title, picture.caption, image=image_of(picture.draw)) for picture in job.pictures),
         *_fit_sections(fits, comparison),
         *_prior_sections(outcome.effects),
-        *_predictive_sections(outcome, fits),
-        _provenance(summary),
     ]
-    passed = comparison.check.passed if comparison and comparison.check is not None else None
-    return render(summary["model"], passed, [*verdict, *job.notes.get("findings", [])], sections)
+    if job.examined is not None:
+        seed = job.fitter.settings.seed
+        problem = subset_of(job.examined, seed)
+        whole = problem is job.examined and not job.examined_part and job.recorder.batches == 1
+        known = fits.get(summary["method"]) if comparison or whole else None
+        fit = known or methods.fit(problem, replace(job.fitter.settings, method=outcome.asked_method))
+        sections += _predictive_sections(problem, fit, seed)
+    lines = [*verdict, *job.notes.get("findings", [])]
+    return render(summary["model"], _passed(comparison), lines, [*sections, _provenance(summary)])
 
 
-def report_of_comparison(comparison: Comparison) -> str:
-    passed = None if comparison.check is None else comparison.check.passed
-    model = next(iter(comparison.fits.values())).model
-    return render(model, passed, str(comparison).splitlines(), list(_fit_sections(comparison.fits, comparison)))
+def report_of_comparison(problem: Problem, comparison: Comparison, seed: int) -> str:
+    best = comparison.fits[comparison.reference or next(iter(comparison.fits))]
+    sections = [
+        *_fit_sections(comparison.fits, comparison),
+        *_predictive_sections(subset_of(problem, seed), best, seed),
+    ]
+    return render(problem.model.name, _passed(comparison), str(comparison).splitlines(), sections)
+
+
+def _passed(comparison: Comparison | None) -> bool | None:
+    return comparison.check.passed if comparison and comparison.check is not None else None
 
 
 def _fit_sections(fits: Mapping[str, Posterior], comparison: Comparison | None) -> Iterator[Section]:
@@ -95,14 +110,8 @@ def _prior_sections(effects: Sequence[PriorEffect]) -> Iterator[Section]:
         yield Section("Other priors", "Against the priors of this run.", ("Effect", "Calls gained", "Calls lost"), rows)
 
 
-def _predictive_sections(outcome: "Outcome", fits: Mapping[str, Posterior]) -> Iterator[Section]:
-    job = outcome.job
-    if job.examined is None:
-        return
-    problem = subset_of(job.examined, job.fitter.settings.seed)
-    compared = fits.get(str(job.fitter.settings.method)) if outcome.comparison else None
-    checks = predictive_checks(problem, compared or job.fitter(problem.data), job.fitter.settings.seed)
-    if checks:
+def _predictive_sections(problem: Problem, fit: Posterior, seed: int) -> Iterator[Section]:
+    if checks := predictive_checks(problem, fit, seed):
         yield Section(
             "Predictive checks",
             "Each dot is a data set that the Pyro program simulated, and the line is the real one. A share near 0 or 1 "

@@ -1,0 +1,74 @@
+import pyro.distributions as dist
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import seqvi
+from seqvi.models.priors import accept_priors
+from seqvi.models.rare_variant.data import SITES
+
+COUNTS = seqvi.Counts([[3, 0, 40], [5, 1, 38]], 2000)
+
+
+@pytest.mark.parametrize(
+    ("spec", "phrases"),
+    [
+        ("rate=Beta(1,2)", ["no such site", "mu, precision"]),
+        ("mu=Betta(1,2)", ["not a known family", "Beta", "LogitNormal"]),
+        ("mu=Normal(0,1)", ["does not fit", "Kumaraswamy"]),
+        ("mu=Uniform(0,2)", ["does not fit"]),
+        ("mu=Beta(0,2)", ["above 0"]),
+        ("mu=Beta(1)", ["Beta(a, b)"]),
+        ("mu=Beta(1+1,2)", ["plain numbers"]),
+        ("mu", ["SITE=FAMILY"]),
+    ],
+)
+def test_a_bad_prior_is_refused_with_the_choices(cli, spec, phrases):
+    assert cli("rare-variant", "--simulate", "--prior", spec).refused(*phrases)
+
+
+def test_a_spec_is_never_evaluated(cli, tmp_path):
+    assert cli("rare-variant", "--simulate", "--prior", f"mu=Beta(open('{tmp_path}/x','w').fileno(),2)").refused()
+    assert not (tmp_path / "x").exists()
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(st.text(max_size=20) | st.text("Beta()[]{},=*-.e019a ", max_size=14).map("Beta({})".format))
+def test_any_text_gives_a_prior_or_a_clear_error(text):
+    try:
+        prior = accept_priors({"mu": text}, SITES)["mu"]
+    except seqvi.InputError as error:
+        assert "prior for mu" in str(error)
+    else:
+        assert 0 <= prior.mean <= 1
+
+
+def test_a_conjugate_prior_keeps_the_closed_form_in_every_spelling():
+    fits = [
+        seqvi.fit("rare-variant", COUNTS, method="closed-form", priors={"mu": prior})
+        for prior in ("beta(b=500, a=2)", dist.Beta(2.0, 500.0), seqvi.Beta(2, 500))
+    ]
+    assert {fit.priors["mu"] for fit in fits} == {"Beta(2, 500)"}
+    assert len({fit.elbo for fit in fits}) == 1
+
+
+def test_the_closed_form_refuses_a_prior_that_is_not_conjugate(cli):
+    run = cli("rare-variant", "--simulate", "--method", "closed-form", "--prior", "mu=LogitNormal(-6,1)")
+    assert run.refused("not conjugate", "svi")
+
+
+def test_em_leaves_the_users_priors_alone():
+    fit = seqvi.fit("rare-variant", COUNTS, method="em", priors={"mu": "Beta(2,500)", "precision": "Delta(300)"})
+    plain = seqvi.fit("rare-variant", COUNTS, method="closed-form", priors=fit.priors)
+    assert fit["mu"].mean == pytest.approx(plain["mu"].mean)
+    assert (fit["precision"].mean == 300).all() and "mu0" not in fit.sites
+
+
+def test_versus_reports_the_evidence_the_shift_and_the_calls(cli):
+    run = cli("rare-variant", "--simulate", "--versus", "precision=Delta(20)", "--versus", "mu=Beta(6,1900)")
+    loose, tight = run.summary["versus"]
+    passing = {f"{r[0]}:{r[1]}:{r[3]}>{r[4]}" for r in run.records() if r[6] == "PASS"}
+    assert loose["elbo_change"] < -100 and loose["shifts"]["mu"]["median_width"] > 2
+    assert loose["lost"] and set(loose["lost"]) <= passing
+    assert tight["priors"]["mu"] == "Beta(6, 1900)" and not tight["lost"]
+    assert run.text("sites.tsv") == cli("rare-variant", "--simulate").text("sites.tsv")

@@ -1,0 +1,68 @@
+"""The layers, and what each kind of run may import."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import seqvi
+from seqvi.catalogue import CATALOGUE
+
+ROOT = Path(__file__).parents[2]
+LAYERS = ["io", "models", "guides", "inference"]
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_the_layers_below_it(layer):
+    allowed = tuple(f"seqvi.{name}." for name in LAYERS[: LAYERS.index(layer) + 1])
+    files = [path for path in (ROOT / layer).rglob("*.py") if path != ROOT / "inference" / "fit.py"]
+    upward = [
+        (p, name) for p in files for name in imported_by(p) if name.startswith("seqvi") and not name.startswith(allowed)
+    ]
+    assert files and not upward
+
+
+def test_experiments_use_only_the_public_api():
+    names = {name for path in (ROOT / "experiments").rglob("*.py") for name in imported_by(path)}
+    assert {name for name in names if name.startswith("seqvi.")} <= {f"seqvi.{name}" for name in seqvi.__all__}
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    for name in seqvi.__all__:
+        assert getattr(seqvi, name).__name__ == name
+        assert re.search(rf"`{name}\b", manual), name
+
+
+def test_links_between_the_docs_resolve():
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_help_errors_and_closed_forms_import_no_torch(tmp_path):
+    (tmp_path / "a.tsv").write_text("chrom pos ref A C G T\nc 1 A 900 3 2 1\nc 2 C 1 800 0 2\n")
+    script = f"""
+import sys
+from seqvi.cli import main
+assert main(["--help"]) == 0
+for model in {[*CATALOGUE, "demo", "custom"]}:
+    assert main([model, "--help"]) == 0
+assert main(["rare-variant", "--case", "absent.tsv", "--prior", "mu=LogitNormal(0,1)"]) == 2
+assert main(["rare-variant", "--case", "a.tsv", "--method", "closed-form"]) == 0
+assert "torch" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Sites for --prior") >= len(CATALOGUE) - 1
