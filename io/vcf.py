@@ -83,7 +83,7 @@ def record(
 
 def phred(log_probability: float) -> float:
     """-10 log10 p from ln p."""
-    return min(max(-10 * log_probability / math.log(10), 0.0), MAX_QUALITY)
+    return min(max(-10 * float(log_probability) / math.log(10), 0.0), MAX_QUALITY)
 
 
 def contig_name(contig: str) -> str:
