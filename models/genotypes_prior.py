@@ -40,13 +40,16 @@ def hardy_weinberg(data: ReadLikelihoods, ploidy: int) -> PriorTerms:
 def coalescent(data: ReadLikelihoods, ploidy: int) -> PriorTerms:
     """The neutral frequency spectrum: a variant of rate theta is on k of the P slots with probability theta / k.
 
-    Each choice of the k slots is equally likely, and variants are independent.
+    Each choice of the k slots is equally likely. A locus has one genealogy, and a long one favours every variant, so
+    S variants together gain the factor E[L^S] / E[L]^S of its length L.
     """
     haplotypes = data.carries.shape[1]
     dosage = copies(haplotypes, ploidy) @ data.carries
     k = np.arange(ploidy + 1)
     log_spectrum = -np.log(np.maximum(k, 1) * special.comb(ploidy, k))
-    return _terms(data, ploidy, log_orderings(haplotypes, ploidy) + log_spectrum[dosage].sum(-1), dosage > 0)
+    log_shared = _log_length_moments(ploidy, dosage.shape[-1])[(dosage > 0).sum(-1)]
+    base = log_orderings(haplotypes, ploidy) + log_spectrum[dosage].sum(-1) + log_shared
+    return _terms(data, ploidy, base, dosage > 0)
 
 
 def haplotype_log_frequencies(
@@ -54,6 +57,16 @@ def haplotype_log_frequencies(
 ) -> Array:
     """[locus, haplotype]: the prior of a single haplotype."""
     return hardy_weinberg(data, 1).log_prior(snv, indel)
+
+
+def _log_length_moments(ploidy: int, most: int) -> Array:
+    """ln E[L^S] / E[L]^S for S up to `most`. With the reference, L is a sum of exponentials of means 1, ..., 1 / P."""
+    means = 1 / np.arange(1, ploidy + 1)
+    orders = np.arange(most + 1)
+    series = (orders == 0).astype(float)  # of the moment generating function, prod 1 / (1 - mean t)
+    for mean in means:
+        series = np.convolve(series, mean**orders)[: most + 1]
+    return np.asarray(np.log(series) + special.gammaln(orders + 1) - orders * np.log(means.sum()))
 
 
 def _terms(data: ReadLikelihoods, ploidy: int, base: Array, mutations: Array) -> PriorTerms:

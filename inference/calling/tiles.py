@@ -1,23 +1,20 @@
 """One task of a read-based command: a tile's loci through a model, to text that is ready to write."""
 
-import hashlib
-import heapq
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, TypeVar
+from typing import Any
 
 from seqvi.inference.calling.batches import Batch, batches
 from seqvi.inference.calling.records import Record
+from seqvi.inference.calling.sampling import sampled
 from seqvi.inference.posterior import Posterior
 from seqvi.io.reads.locus import Locus, Skipped
 from seqvi.io.reads.source import Source
 from seqvi.io.reads.tiles import Tile
 from seqvi.io.tsv import cell
 from seqvi.models.genotypes import MAX_GENOTYPES, genotype_count
-
-_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -83,15 +80,6 @@ def call_tile(plan: Plan, tile: Tile) -> TileCalls:
         result.reads += found.reads
         result.locus_count += len(loci)
     return result
-
-
-def sampled(items: Iterable[_Item], label: Callable[[_Item], str], count: int, seed: int) -> list[_Item]:
-    """The items whose labels hash lowest, in their own order. A sample of samples is the sample of the whole."""
-    listed = list(items) if count else []
-    if len(listed) <= count:
-        return listed
-    ranks = [hashlib.blake2b(f"{seed} {label(item)}".encode(), digest_size=8).digest() for item in listed]
-    return [listed[index] for index in sorted(heapq.nsmallest(count, range(len(listed)), key=ranks.__getitem__))]
 
 
 def locus_label(locus: Locus) -> str:

@@ -1,6 +1,6 @@
 """Every place where an alignment differs from the reference, with indels left-aligned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from seqvi.io.arrays import Array
 from seqvi.io.jit import compiled
 from seqvi.io.reads.locus import Variant
 from seqvi.io.reads.options import MAX_INDEL
+from seqvi.io.reads.realignment import realigned, suspects
 from seqvi.io.reads.table import (
     ANY_BASE,
     CODES,
@@ -31,18 +32,34 @@ DIFFERENCE = np.dtype([(column, np.int64) for column in _COLUMNS.split()])
 @dataclass(frozen=True)
 class Differences:
     rows: Array  # of the type DIFFERENCE
-    compared: int  # bases aligned to a known reference base
+    differing: int  # bases, as the aligner left them
+    compared: int  # bases that it aligned to a known reference base
     doubtful: Array  # [read], mismatches below the least base quality
 
 
-def find_differences(reads: Reads, reference: Array, origin: int, min_quality: int) -> Differences:
-    """`reference` holds base codes from `origin`."""
+def find_differences(reads: Reads, reference: Array, origin: int, min_quality: int) -> tuple[Reads, Differences]:
+    """The reads, with those that may hide an indel realigned, and their differences.
+
+    `reference` holds base codes from `origin`.
+    """
+    first = _differences(reads, reference, origin, min_quality)
+    chosen = suspects(reads, first.rows)
+    if not len(chosen):
+        return reads, first
+    reads = realigned(reads, chosen, reference, origin)
+    again = _differences(Reads(reads.records, reads.rows[chosen]), reference, origin, min_quality).rows
+    again["read"] = chosen[again["read"]]
+    rows = np.concatenate([first.rows[~np.isin(first.rows["read"], chosen)], again])
+    return reads, replace(first, rows=rows)
+
+
+def _differences(reads: Reads, reference: Array, origin: int, min_quality: int) -> Differences:
     room = 2 * len(reads.rows)
     while True:
         rows, doubtful = np.empty(room, DIFFERENCE), np.zeros(len(reads.rows), np.int64)
         count, compared = _scan(reads.records, reads.rows, reference, origin, min_quality, rows, doubtful)
         if count <= room:
-            return Differences(rows[:count], compared, doubtful)
+            return Differences(rows[:count], count + int(doubtful.sum()), compared, doubtful)
         room = count
 
 

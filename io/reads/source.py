@@ -69,8 +69,10 @@ class Source:
         reads = self._filter(reads, tile, found)
         origin = around.start - MARGIN
         bases = self.reference.fetch(span.contig, origin, around.end + MARGIN)
-        candidates = self._candidates(reads, bases, origin, tile, found)
-        builder = Builder(span.contig, bases.decode(), origin, reads, candidates, self.options.max_haplotypes)
+        codes, reference = np.frombuffer(bases.translate(TO_CODES), np.uint8), bases.decode()
+        reads, differences = find_differences(reads, codes, origin, self.options.min_base_quality)
+        candidates = self._candidates(reads, differences, reference, origin, tile, found)
+        builder = Builder(span.contig, reference, origin, reads, candidates, self.options.max_haplotypes)
         starts = np.array([record_start(candidate.variant) for candidate in candidates], np.int64)
         wanted = self._wanted(candidates, starts, tile)
         for run in windows(candidates):
@@ -104,12 +106,12 @@ class Source:
         found.reads = int(np.count_nonzero(kept & own))
         return reads if kept.all() else Reads(reads.records, rows[kept])
 
-    def _candidates(self, reads: Reads, bases: bytes, origin: int, tile: Tile, found: Found) -> list[Candidate]:
-        least, reference = self.options.min_base_quality, bases.decode()
-        differences = find_differences(reads, np.frombuffer(bases.translate(TO_CODES), np.uint8), origin, least)
+    def _candidates(
+        self, reads: Reads, differences: Differences, reference: str, origin: int, tile: Tile, found: Found
+    ) -> list[Candidate]:
         self._check_reference(differences, tile.span)
         doubtful = int(differences.doubtful[_owned(reads.rows, tile)].sum())
-        found.filtered[f"mismatches below base quality {least}"] += doubtful
+        found.filtered[f"mismatches below base quality {self.options.min_base_quality}"] += doubtful
         candidates = propose(reads, differences.rows, reference, origin, self.options)
         if self.candidates is None:
             candidates = join_adjacent(candidates)
@@ -125,7 +127,7 @@ class Source:
 
     def _check_reference(self, differences: Differences, span: Region) -> None:
         """No aligner keeps reads that differ at every other base."""
-        share = (len(differences.rows) + differences.doubtful.sum()) / max(differences.compared, 1)
+        share = differences.differing / max(differences.compared, 1)
         if differences.compared >= _LEAST_COMPARED and share > 0.5:
             problem = f"the reads differ from it at {min(share, 1):.0%} of their bases in {span}"
             raise InputError(f"{self.reference.path}: {problem}; give the reference that they were aligned to")

@@ -24,7 +24,7 @@ from seqvi.io.regions import Region
 CODES = b"=ACMGRSVTWYHKDBN"  # BAM's bases; a code is the set of bases that it allows, as bits
 TO_CODES = bytes.maketrans(CODES, bytes(range(16)))
 ANY_BASE = 15
-INSERTION, DELETION, SKIP, SOFT_CLIP = 1, 2, 3, 4
+MATCH, INSERTION, DELETION, SKIP, SOFT_CLIP = range(5)
 USES_READ, USES_REFERENCE = 0b110010011, 0b110001101  # by CIGAR operation, as bits
 PAIRED, REVERSE, FIRST_MATE = 0x1, 0x10, 0x40
 
@@ -36,7 +36,7 @@ READ = np.dtype([(column, np.int64) for column in _COLUMNS.split()])
 
 @dataclass(frozen=True)
 class Reads:
-    """`rows` has the type `READ`, and is sorted by start."""
+    """`rows` has the type `READ`, and is in order of where the aligner put each read."""
 
     records: Array
     rows: Array

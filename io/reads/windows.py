@@ -7,6 +7,7 @@ from seqvi.io.reads.candidates import Candidate
 
 JOIN = 40  # candidates this near are called, and phased, together
 _SPAN, _VARIANTS = 150, 8  # a larger locus is split at its widest gap, if it has one
+_NARROW = 10  # reads cannot be judged well across a narrower gap, so a locus may be twice as large to avoid one
 _BLOCK = 256
 
 
@@ -24,7 +25,8 @@ def windows(candidates: Sequence[Candidate]) -> Iterator[slice]:
 
     def split(first: int, last: int) -> Iterator[slice]:
         cut = max(range(first + 1, last), key=gaps.__getitem__, default=None)
-        if cut is None or gaps[cut] < 0 or (last - first <= _VARIANTS and ends[last - 1] - starts[first] <= _SPAN):
+        size = max((last - first) / _VARIANTS, (ends[last - 1] - starts[first]) / _SPAN)
+        if cut is None or gaps[cut] < 0 or size <= (1 if gaps[cut] >= _NARROW else 2):
             yield slice(first, last)
         else:
             yield from split(first, cut)

@@ -17,7 +17,7 @@ GENOTYPE_PRIORS = {
 }
 RATES = ("heterozygosity", "indel_heterozygosity")
 SITES = {
-    "genotype": Site("A sample's haplotypes at a locus", "categories", "coalescent", str),
+    "genotype": Site("A sample's haplotypes at a locus", "categories", "coalescent", str, tuple(GENOTYPE_PRIORS)),
     "heterozygosity": Site("SNVs per base between two haplotypes", "unit interval", Delta(SNV_HETEROZYGOSITY), Delta),
     "indel_heterozygosity": Site(
         "Indels per base, outside repeats", "unit interval", Delta(INDEL_HETEROZYGOSITY), Delta

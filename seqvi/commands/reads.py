@@ -12,6 +12,7 @@ from cyclopts import Parameter, validators
 from seqvi.commands.base import Command
 from seqvi.inference.calling.batches import Batch, stack
 from seqvi.inference.calling.records import FILTERS, FORMATS, INFO, MIN_QUALITY, Record
+from seqvi.inference.calling.sampling import sampled
 from seqvi.io import vcf
 from seqvi.io.errors import InputError, log
 from seqvi.io.reads.locus import Locus
@@ -108,7 +109,7 @@ class ReadsCommand(Command):
         `each` sees every batch's result in this process, without its records. Unless `pad_examined`, the loci for
         --compare have equally many haplotypes.
         """
-        from seqvi.inference.calling.tiles import Plan, call_tile, locus_label, sampled
+        from seqvi.inference.calling.tiles import Plan, call_tile, locus_label
 
         header = vcf.header(
             source.reference.lengths,
