@@ -35,5 +35,9 @@ class _FrequenciesChart(DirichletChart):
     def factor(self, free: Tensor) -> Frequencies:
         return Frequencies(torch.where(self._present, self._concentration(free), PADDING).numpy())
 
+    def skewed(self, free: Tensor) -> Tensor:
+        # With the genotypes summed out, q(pi) is conjugate, and the score term would be the gradient's only noise.
+        return torch.tensor(True)
+
 
 chart_of.register(Frequencies, _FrequenciesChart)

@@ -1,11 +1,13 @@
 """From a fit of haplotypes to each allele: whether the cohort has it at all, its frequency, and who carries it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from seqvi.inference import methods
+from seqvi.inference.model import Model
 from seqvi.inference.population.exact import concentration_like_prior
 from seqvi.inference.population.two_alleles import integrate, polynomials
 from seqvi.inference.posterior import Posterior
@@ -14,8 +16,10 @@ from seqvi.io.arrays import Array
 from seqvi.io.vcf import Field
 from seqvi.models.distributions import Beta, Delta, Dirichlet, Distribution
 from seqvi.models.empirical import Draws
+from seqvi.models.genotypes_prior import INDEL_HETEROZYGOSITY, SNV_HETEROZYGOSITY
 from seqvi.models.population.data import GenotypeLikelihoods
 from seqvi.models.population.frequencies import TabulatedFrequencies
+from seqvi.models.priors import Prior
 
 INFO = {
     "AC": Field("A", "Integer", "Copies of each ALT in the called genotypes"),
@@ -48,22 +52,35 @@ class Alleles:
         }
 
 
-def fit_alleles(problem: Problem, settings: Settings, carries: Array, rates: Array) -> tuple[Posterior, Alleles]:
-    """Fit a batch: (what is recorded of the fit, its alleles).
+@dataclass(frozen=True)
+class Caller:
+    """The user's choices. It can be sent to a worker."""
 
-    `carries` is [locus, haplotype, allele], and `rates` [locus, allele] is each allele's heterozygosity.
-    """
-    fallback = settings.method == "exact" and problem.data.table.haplotypes > 2
-    method = ("svi" if problem.swapped else "closed-form") if fallback else settings.method
-    posterior = methods.fit(problem, replace(settings, method=method))
-    frequencies = posterior["frequencies"]
-    if fallback:  # in the form of the exact batches, so that they can be joined
-        frequencies = replace(frequencies, distribution=TabulatedFrequencies.of(frequencies.distribution))
-    recorded = replace(posterior.reported(), sites={"frequencies": frequencies, "counts": posterior["counts"]})
-    return recorded, alleles_of(problem, posterior, carries, rates)
+    model: Model
+    given: Mapping[str, Prior]
+    settings: Settings
+    heterozygosity: float  # of SNVs
+    min_quality: float
+
+    def fit(
+        self, data: GenotypeLikelihoods, carries: Array, is_indel: Array, mutability: Array
+    ) -> tuple[Posterior, Alleles]:
+        """(What is recorded of a batch's fit, its alleles). The arrays are those of `ReadLikelihoods`."""
+        problem, method = Problem(self.model, data, self.given), self.settings.method
+        fallback = method == "exact" and data.table.haplotypes > 2
+        if fallback:
+            method = "svi" if problem.swapped else "closed-form"
+        posterior = methods.fit(problem, replace(self.settings, method=method))
+        frequencies = posterior["frequencies"]
+        if fallback:  # in the form of the exact batches, so that they can be joined
+            frequencies = replace(frequencies, distribution=TabulatedFrequencies.of(frequencies.distribution))
+        recorded = replace(posterior.reported(), sites={"frequencies": frequencies, "counts": posterior["counts"]})
+        rates = self.heterozygosity * np.where(is_indel, INDEL_HETEROZYGOSITY / SNV_HETEROZYGOSITY, 1) * mutability
+        return recorded, alleles_of(problem, posterior, carries, np.minimum(rates, 1.0))
 
 
 def alleles_of(problem: Problem, posterior: Posterior, carries: Array, rates: Array) -> Alleles:
+    """`carries` is [locus, haplotype, allele], and `rates` [locus, allele] is each allele's heterozygosity."""
     data, fitted = problem.data, posterior.factors["frequencies"]
     concentration = concentration_like_prior(problem)
     copies = data.table.expected_copies(posterior.factors["genotype"].mean)

@@ -76,7 +76,7 @@ class GenotypeLikelihoods:
 
     def _assign(self, log_likelihood: Array, ploidy: Array, haplotypes: Array, *others: Array) -> None:
         width = genotype_count(int(haplotypes.max()), int(ploidy.max()))
-        arrays = (fitted_to(log_likelihood, width), ploidy, haplotypes, *others)
+        arrays = (_fitted_to(log_likelihood, width), ploidy, haplotypes, *others)
         for field, array in zip(fields(self), arrays, strict=True):
             object.__setattr__(self, field.name, array)
 
@@ -93,23 +93,14 @@ def as_genotype_likelihoods(data: object) -> GenotypeLikelihoods:
     for ploidy in table.ploidies:
         chosen = data.ploidy == ploidy
         reads = data.log_likelihood[:, chosen, :, : table.haplotypes]
-        values[:, chosen] = fitted_to(genotype_log_likelihood(reads, ploidy), values.shape[-1])
+        values[:, chosen] = _fitted_to(genotype_log_likelihood(reads, ploidy), values.shape[-1])
     values[depth == 0] = 0.0
     values[~table.present] = np.nan
     labels = {"loci": data.loci, "samples": data.samples}
     return GenotypeLikelihoods(values, data.ploidy, haplotypes=haplotypes, depth=depth, **labels)
 
 
-def joined(parts: Sequence[GenotypeLikelihoods]) -> GenotypeLikelihoods:
-    """The loci of several batches of the same samples."""
-    width = max(part.log_likelihood.shape[-1] for part in parts)
-    whole = object.__new__(GenotypeLikelihoods)
-    others = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(whole)[1:-1])
-    whole._assign(np.concatenate([fitted_to(part.log_likelihood, width) for part in parts]), *others, parts[0].samples)
-    return whole
-
-
-def fitted_to(log_values: Array, width: int) -> Array:
+def _fitted_to(log_values: Array, width: int) -> Array:
     """The last axis cut to `width`, or filled up with -inf."""
     missing = width - log_values.shape[-1]
     if missing <= 0:

@@ -70,7 +70,9 @@ def prior_concentration(data: GenotypeLikelihoods, priors: Mapping[str, Prior]) 
     given = np.atleast_1d(priors["frequencies"].concentration)
     if given.ndim > 1:
         raise InputError("prior for frequencies: give one list of concentrations, which every locus shares")
-    return np.where(data.table.haplotype_present, given[concentration_index(len(given), data.table.haplotypes)], PADDING)
+    return np.where(
+        data.table.haplotype_present, given[concentration_index(len(given), data.table.haplotypes)], PADDING
+    )
 
 
 def matching_concentration(frequencies: Distribution, present: Array) -> Array:

@@ -81,5 +81,8 @@ class GenotypeTable:
 
 def read_depth_of(log_likelihood: Array) -> Array:
     """[..., genotype] to [...]: about how many reads of READ_ERROR would spread the log likelihoods so far."""
-    worst = np.where(np.isfinite(log_likelihood), log_likelihood, np.inf).min(-1)
-    return np.asarray(np.ceil(np.minimum(log_likelihood.max(-1) - worst, 1e6) / -np.log(READ_ERROR)), dtype=np.int64)
+    finite = np.isfinite(log_likelihood)
+    spread = log_likelihood.max(-1, where=finite, initial=-np.inf) - log_likelihood.min(
+        -1, where=finite, initial=np.inf
+    )
+    return np.asarray(np.ceil(np.clip(spread, 0, 1e6) / -np.log(READ_ERROR)), dtype=np.int64)

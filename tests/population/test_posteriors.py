@@ -112,7 +112,9 @@ def test_the_probability_that_an_allele_is_absent_matches_brute_force(seed):
     log_odds = special.logsumexp(special.log_softmax(log_prior[present]) + log_likelihood[present]) + np.log(odds)
     problem = Problem(POPULATION, POPULATION.prepare(seqvi.ReadLikelihoods(matrix[None], PLOIDIES)))
     alleles = alleles_of(problem, fit_reads(matrix), np.array([[[False], [True]]]), np.array([[1e-3]]))
-    assert alleles.log_absent[0, 0] == pytest.approx(special.log_expit(log_likelihood[~present][0] - log_odds), rel=1e-4)
+    assert alleles.log_absent[0, 0] == pytest.approx(
+        special.log_expit(log_likelihood[~present][0] - log_odds), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("method", ["closed-form", "em"])

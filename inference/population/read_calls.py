@@ -1,0 +1,48 @@
+"""A batch of loci from alignments, through the model, to records."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from seqvi.inference.calling.batches import Batch
+from seqvi.inference.calling.records import Record, genotype_records
+from seqvi.inference.calling.tiles import Called
+from seqvi.inference.population.alleles import Alleles, Caller
+from seqvi.io.arrays import Array
+from seqvi.io.reads.locus import Locus
+from seqvi.models.population.data import as_genotype_likelihoods
+
+_EVEN_ODDS = np.log(0.5)
+
+
+def call_batch(caller: Caller, batch: Batch) -> Called:
+    reads, data = batch.data, as_genotype_likelihoods(batch.data)
+    posterior, alleles = caller.fit(data, reads.carries, reads.is_indel, reads.mutability)
+    # A sample without data has one stored value, which holds for all of its genotypes.
+    flat = (data.ploidy == 0)[..., None]
+    log_likelihood = np.where(flat, 0.0, data.log_likelihood)
+    records = []
+    for index, locus in enumerate(batch.loci):
+        records += _records(locus, index, alleles, log_likelihood[index], reads.ploidy, caller.min_quality)
+    return Called(records, [posterior], {posterior.method: len(batch.loci)})
+
+
+def _records(
+    locus: Locus, index: int, alleles: Alleles, log_likelihood: Array, ploidy: Array, min_quality: float
+) -> Iterator[Record]:
+    log_absent = alleles.log_absent[index, : len(locus.variants)]
+    found = genotype_records(
+        locus,
+        alleles.log_genotypes[index],
+        ploidy,
+        min_quality=min_quality,
+        keep=log_absent < _EVEN_ODDS,
+        log_absent=np.array([log_absent[list(site.variants)].sum() for site in locus.sites]),
+        log_likelihood=log_likelihood,
+    )
+    for record in found:
+        site, carriers = locus.sites[record.site], record.allele_of.tolist()
+        variants = [site.variants[site.allele_of[carriers.index(alt)] - 1] for alt in range(1, len(record.alleles))]
+        called = np.bincount([allele for own in record.called for allele in own], minlength=len(record.alleles))
+        yield replace(record, info={**record.info, **alleles.info(index, variants, called)})
