@@ -1,0 +1,93 @@
+"""The structured mean field: a whole walk for each strain, and an independent factor for every other value."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from seqvi.guides.charts import Chart, chart_of, stack
+from seqvi.models.strains.data import Flows
+from seqvi.models.strains.pyro_families import PyroTruncatedNormal, PyroWalk
+from seqvi.models.strains.truncated import TruncatedNormal
+from seqvi.models.strains.walks import Walk, Walks
+
+_RARE = 0.02  # an edge's probability, below which few draws take it
+
+
+def guide(data: Flows, q: Mapping[str, Any]) -> None:
+    pyro.sample("tau", q["tau"])
+    with pyro.plate("strain", data.strains, dim=-2):
+        pyro.sample("path", q["path"])
+        if "lambda" in q:
+            pyro.sample("lambda", q["lambda"])
+        with pyro.plate("sample", len(data.samples), dim=-1):
+            pyro.sample("gamma", q["gamma"])
+    with pyro.plate("unitig", len(data.counts), dim=-2):
+        pyro.sample("theta", q["theta"])
+
+
+class _TruncatedNormalChart(Chart):
+    """(log m, log precision), where loc = m - scale^2 / m. So m is near the mean, in the bulk and in the tail."""
+
+    def __init__(self, factor: TruncatedNormal) -> None:
+        log_scale = np.log(factor.scale)
+        self.start = stack(log_scale + np.arcsinh(factor.loc / factor.scale / 2), -2 * log_scale)
+
+    def _parameters(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        scale = (-free[..., 1] / 2).exp()
+        return 2 * scale * self._log_ratio(free).sinh(), scale
+
+    def _log_ratio(self, free: Tensor) -> Tensor:
+        """ln(m / scale), which is far below 0 where the factor is all but exponential."""
+        return free[..., 0] + free[..., 1] / 2
+
+    def distribution(self, free: Tensor) -> Any:
+        return PyroTruncatedNormal(*self._parameters(free))
+
+    def factor(self, free: Tensor) -> TruncatedNormal:
+        return TruncatedNormal(*(value.numpy() for value in self._parameters(free)))
+
+    def units(self, free: Tensor) -> Tensor:
+        relative_sd = (-2 * self._log_ratio(free)).sigmoid().sqrt()
+        return torch.stack([relative_sd, torch.full_like(relative_sd, math.sqrt(2))], -1)
+
+    def distance(self, free: Tensor, other: Tensor) -> Tensor:
+        effect = (2 * self._log_ratio(free)).sigmoid()  # in the tail the precision no longer matters
+        return super().distance(free, other) * torch.stack([torch.ones_like(effect), effect], -1)
+
+    def skewed(self, free: Tensor) -> Tensor:
+        return self._log_ratio(free)[..., None] < 1
+
+
+class _WalksChart(Chart):
+    """A logit for each edge, against the other edges that leave its state."""
+
+    event_dims = 1
+    max_step = 0.3
+
+    def __init__(self, factor: Walks) -> None:
+        self.start, self._lattice = torch.tensor(factor.log_steps), factor.lattice
+
+    def distribution(self, free: Tensor) -> Any:
+        return PyroWalk(self._lattice, free)
+
+    def factor(self, free: Tensor) -> Walks:
+        return Walks([Walk(self._lattice, row) for row in self.distribution(free).log_steps.numpy()])
+
+    def units(self, free: Tensor) -> Tensor:
+        return torch.ones_like(free)
+
+    def standardise(self, free: Tensor, gradient: Tensor) -> Tensor:
+        # The natural gradient, damped where it would rest on a rare draw.
+        return torch.as_tensor(gradient / (self.distribution(free).mean + _RARE))
+
+    def distance(self, free: Tensor, other: Tensor) -> Tensor:
+        return torch.as_tensor(4 * (self.distribution(free).mean - self.distribution(other).mean).abs())
+
+
+chart_of.register(TruncatedNormal, _TruncatedNormalChart)
+chart_of.register(Walks, _WalksChart)

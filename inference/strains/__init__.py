@@ -1,0 +1,1 @@
+"""Solving the strain model: updates, the search over optima and strain counts, and the results."""

@@ -1,0 +1,142 @@
+"""Finding a good optimum for a given number of strains."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from seqvi.inference import ascent
+from seqvi.inference.model import Factors, Schedule, Update
+from seqvi.inference.problem import Problem, Settings, Solution
+from seqvi.inference.strains import closed_form
+from seqvi.inference.strains.closed_form import Priors
+from seqvi.inference.strains.collapsed import Paths
+from seqvi.io.arrays import Array
+from seqvi.models.distributions import Gamma
+from seqvi.models.strains.data import Flows
+from seqvi.models.strains.truncated import TruncatedNormal
+from seqvi.models.strains.walks import Walk, Walks
+
+_COOLING_SWEEPS = 30
+_SETTLED = 0.05  # nats gained in a sweep
+_MAX_SWEEPS = 60
+_MAX_ROUNDS = 6
+_SCATTER = 0.2
+
+
+def initial(data: Flows, priors: Priors, rng: np.random.Generator) -> Factors:
+    """Every walk equally likely, and depths scattered around those that the choice of the count found, if any."""
+    if "gamma" not in data.found:
+        return at_random(data, priors, rng)
+    depth = data.found["gamma"].mean
+    return from_depths(data, priors, depth * rng.lognormal(0, _SCATTER, depth.shape))
+
+
+def at_random(data: Flows, priors: Priors, rng: np.random.Generator) -> Factors:
+    """Every walk equally likely, and each sample's depth shared out at random."""
+    anywhere = Walk.uniform(data.lattice)
+    reads = (data.share * np.maximum(data.counts, 0)).sum(0) + 1
+    depth = reads / ((anywhere.visits * data.lengths) @ data.share + 1)
+    return from_depths(data, priors, depth * rng.dirichlet(np.full(data.strains, 2.0), len(depth)).T)
+
+
+def from_depths(data: Flows, priors: Priors, depth: Array) -> Factors:
+    """Factors around these depths, as [strain, sample], that know nothing of the paths."""
+    q = {
+        "path": Walks([Walk.uniform(data.lattice)] * len(depth)),
+        "gamma": TruncatedNormal(depth, 0.1 * depth + 1e-3),
+        "theta": TruncatedNormal(np.full(len(data.counts), priors["theta"].loc), priors["theta"].scale),
+    }
+    return {**q, **closed_form.update_lambda(data, priors, q), **closed_form.update_tau(data, priors, q)}
+
+
+def anneal(data: Flows, priors: Priors, q: Factors) -> Factors:
+    """Raise tau by steps to 1, its value for Poisson counts. The bias stays at its prior, or it would hide misfits."""
+    steps = [update for update in closed_form.updates(data) if update.name in ("path", "gamma")]
+    for tau in np.geomspace(min(float(q["tau"].mean), 1.0), 1.0, _COOLING_SWEEPS):
+        q = _apply(data, priors, steps, {**q, "tau": Gamma(tau, 1)})
+    return _apply(data, priors, closed_form.updates(data)[-3:], q)
+
+
+def settle(data: Flows, priors: Priors, q: Factors, schedule: Schedule | None = None) -> tuple[Factors, list[float]]:
+    """Coordinate ascent, by default only far enough to tell optima apart. Returns the ELBO's trace too."""
+    steps = [*closed_form.updates(data), Update("scale", closed_form.rescale)]
+    schedule = schedule or Schedule(1, _SETTLED / max(abs(closed_form.elbo(data, priors, q)), 1.0), _MAX_SWEEPS)
+    return ascent.ascend(q, partial(_apply, data, priors, steps), partial(closed_form.elbo, data, priors), schedule)[:2]
+
+
+def polish(data: Flows, priors: Priors, q: Factors) -> tuple[float, Factors]:
+    """Alternate ascent with the collapsed moves for as long as they raise the ELBO. Returns it with the factors."""
+    q, trace = settle(data, priors, q)
+    for _ in range(_MAX_ROUNDS):
+        paths = Paths.likeliest(data, priors["theta"], q)
+        before = paths.visits.copy()
+        paths.sweep(None)
+        if np.array_equal(before, paths.visits):
+            break
+        moved = {**q, "path": paths.walks()}
+        moved, gained = settle(data, priors, {**moved, **closed_form.update_theta(data, priors, moved)})
+        if gained[-1] <= trace[-1] + _SETTLED:
+            break
+        q, trace = moved, gained
+    return trace[-1], q
+
+
+def warm_up(data: Flows, priors: Priors, q: Factors, rng: np.random.Generator) -> Factors:
+    return settle(data, priors, polish(data, priors, anneal(data, priors, q))[1], Schedule())[0]
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    """Continue from the fit behind the choice of the strain count, if there was one; otherwise from restarts."""
+    data = problem.data
+    if "path" not in data.found:
+        return ascent.solve(problem, settings)
+    q, trace = settle(data, problem.priors, data.found, Schedule())
+    end = ascent.ascend_from(problem, q)
+    start = problem.initial(ascent.restart_rng(settings.seed))
+    return replace(end, trace=[*trace, *end.trace], iterations=len(trace) + end.iterations, start=start)
+
+
+def split(data: Flows, priors: Priors, q: Factors, rng: np.random.Generator) -> Factors:
+    """A start with one more strain. Where two are merged, a unitig's residual is the depth of one of them."""
+    depth = q["gamma"].mean.copy()
+    residual = abs(data.counts - closed_form.expected_counts(data, q)) * (data.share > 0)
+    misfit = (data.weights * residual**2).sum(1) ** 2 + 1e-100
+    unitig = rng.choice(len(misfit), p=misfit / misfit.sum())
+    new = residual[unitig] / data.lengths[unitig]
+    # The donor is the strain that best contains the new one, and of those that do, the smallest.
+    donor = np.argmin((10 * np.maximum(new - depth, 0) + abs(depth - new)).sum(1))
+    depth[donor] = np.maximum(depth[donor] - new, 0.1 * depth[donor])
+    return from_depths(data, priors, np.vstack([depth, new]))
+
+
+def merge(data: Flows, priors: Priors, q: Factors, rank: int) -> Factors:
+    """A start with one strain fewer: a strain joins the one nearest in its paths. Rank 0 moves the fewest reads."""
+    visits, depth = q["path"].visits, q["gamma"].mean.copy()
+    distance = np.array([abs(visits - row) @ data.lengths for row in visits])
+    np.fill_diagonal(distance, np.inf)
+    leaving = np.argsort(distance.min(1) * depth.sum(1), kind="stable")[rank]
+    depth[distance[leaving].argmin()] += depth[leaving]
+    kept = np.arange(len(depth)) != leaving
+    return {
+        **q,
+        "path": q["path"][kept],
+        "gamma": TruncatedNormal(depth, q["gamma"].sd)[kept],
+        "lambda": q["lambda"][kept],
+    }
+
+
+def align(q: Factors, target: Factors) -> Factors:
+    """Number the strains of `q` so that their depths are nearest those of `target`."""
+    gaps = np.sqrt(target["gamma"].mean)[:, None] - np.sqrt(q["gamma"].mean)
+    return relabelled(q, linear_sum_assignment((gaps**2).sum(-1))[1])
+
+
+def relabelled(q: Factors, order: Array) -> Factors:
+    return {site: factor[order] if site in ("path", "gamma", "lambda") else factor for site, factor in q.items()}
+
+
+def _apply(data: Flows, priors: Priors, steps: Sequence[Update], q: Factors) -> Factors:
+    return reduce(lambda q, step: {**q, **step.apply(data, priors, q)}, steps, q)

@@ -1,0 +1,52 @@
+"""Draws from the Pyro program, on graphs that are chains of single-base bubbles."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from seqvi.inference.strains.observations import flows_of
+from seqvi.io.arrays import Array
+from seqvi.io.graphs.folder import Assembly
+from seqvi.io.graphs.graph import Gene, Graph, flipped
+from seqvi.models.runtime import draw
+from seqvi.models.strains.data import Flows, priors_for
+from seqvi.models.strains.program import program
+
+_OVERLAP = 77
+
+
+def simulate(
+    seed: int, strains: int = 3, samples: int = 6, genes: int = 2, bubbles: int = 5, depth: float = 30.0
+) -> Flows:
+    """`bubbles` is per gene, and `depth` the mean of a strain in a sample."""
+    return simulate_with_truth(seed, strains, samples, genes, bubbles, depth)[0]
+
+
+def simulate_with_truth(
+    seed: int, strains: int, samples: int, genes: int, bubbles: int, depth: float
+) -> tuple[Flows, dict[str, Array]]:
+    """The data, and the value of each site. The counts' variances are their means plus 1."""
+    rng = np.random.default_rng(seed)
+    graphs = [_bubble_chain(bubbles, rng) for _ in range(genes)]
+    blank = [Gene(f"gene{n + 1}", graph, np.ones((len(graph.names), samples))) for n, graph in enumerate(graphs)]
+    data = replace(flows_of(Assembly(blank, [str(sample + 1) for sample in range(samples)]))[0], strains=strains)
+    priors = priors_for(data, {})
+    truth = draw(partial(program, data, priors), seed, {"lambda": np.full(strains, 1 / depth), "tau": np.ones(1)})
+    del truth["counts"]
+    visits = np.array([data.lattice.tally(data.lattice.entered(edges)) for edges in truth["path"][:, 0]])
+    data = replace(data, variance=data.lengths[:, None] * truth["theta"] * (visits.T @ truth["gamma"]) + 1)
+    counts = draw(partial(program, data, priors), int(rng.integers(2**31)), truth)["counts"]
+    return replace(data, counts=counts), truth | {"visits": visits}
+
+
+def _bubble_chain(bubbles: int, rng: np.random.Generator) -> Graph:
+    shared = ["".join(rng.choice(list("ACGT"), rng.integers(_OVERLAP + 1, 200))) for _ in range(bubbles + 1)]
+    sequences, links = [shared[0]], []
+    for following in shared[1:]:
+        before = len(sequences) - 1
+        alleles = rng.choice(list("ACGT"), 2, replace=False)
+        sequences += [*(sequences[before][-_OVERLAP:] + base + following[:_OVERLAP] for base in alleles), following]
+        links += [(2 * (before + a), 2 * (before + b)) for a, b in ((0, 1), (0, 2), (1, 3), (2, 3))]
+    links += [(flipped(after), flipped(before)) for before, after in links]
+    return Graph([str(name + 1) for name in range(len(sequences))], sequences, dict.fromkeys(links, _OVERLAP))
