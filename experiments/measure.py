@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+MODELS = ("rare-variant", "genotype", "population", "fractions", "somatic", "strains", "coverage")
 SEQVI = [sys.executable, "-m", "inference.fit"]
 # Run in a small process of its own, because a child's peak memory starts from that of the process that forked it.
 _WATCH = """

@@ -4,6 +4,7 @@ The NetCDF file has draws of the first fit in ArviZ's ``posterior`` group. Under
 fit's distribution parameters, from which `load` rebuilds the fit exactly.
 """
 
+import io
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
@@ -68,8 +69,8 @@ def save(path: Path, fits: Mapping[str, Posterior], seed: int) -> None:
         figures = {name: getattr(posterior, name) for name in _FIGURES} | {"sites": list(posterior.sites)}
         groups[f"fits/{method}"] = _Group(attributes={"figures": json.dumps(figures)})
         groups |= {f"fits/{method}/{_safe(name)}": _site_group(site) for name, site in posterior.sites.items()}
-    # HDF5 can crash on a full disk, so Python does the writing.
-    with path.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
+    buffer = io.BytesIO()  # HDF5 crashes on a full disk, so it never touches one
+    with h5netcdf.File(buffer, "w") as file:
         file.attrs.update({"format": FORMAT, "methods": json.dumps(list(fits))})
         for name, group in groups.items():
             node = file.create_group(name)
@@ -80,6 +81,7 @@ def save(path: Path, fits: Mapping[str, Posterior], seed: int) -> None:
                 text = values.dtype.kind in "UO"
                 kind = h5py.string_dtype() if text else values.dtype
                 node.create_variable(variable, dims, kind, data=values.astype(object) if text else values)
+    path.write_bytes(buffer.getbuffer())
 
 
 def read_attributes(path: Path) -> tuple["xarray.DataTree", dict[str, dict[str, Any]]]:

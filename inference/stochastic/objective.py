@@ -74,7 +74,7 @@ class Objective:
         total = sum(site["log_prob"].sum() for site in replayed.values())
         for name, site in drawn.items():
             log_q = site["log_prob"]
-            if name not in self.structure.opaque:
+            if name not in self.structure.opaque or site["fn"].has_rsample:
                 total = total - log_q.sum()
                 continue
             reward = log_ratio.sum_to(site["cond_indep_stack"])

@@ -42,8 +42,7 @@ def solve(problem: Problem, settings: Settings, start: Factors) -> Solution:
         if by_hand:
             guides.append(hand_written(problem, family, False, automatic + summed_out))
         if automatic:
-            means = {name: factor.mean for name, factor in start.items()}
-            guide, free = build_autoguide(settings.guide, structure.program, automatic, means)
+            guide, free = build_autoguide(settings.guide, structure.program, automatic, start)
             guides.append(guide)
             parameters += free
         objective = Objective(structure, lambda: [guide() for guide in guides])

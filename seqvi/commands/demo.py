@@ -11,6 +11,7 @@ from typing import Any
 from seqvi.catalogue import CATALOGUE, command_of
 from seqvi.commands.base import Count, Flag, Seed
 
+_WORKERS = min(os.cpu_count() or 1, 4)
 _HEADER = ("model", "closed-form ELBO", "seconds", "SVI ELBO", "seconds", "cross-check")
 _ROW = "{:<13} {:>17} {:>8} {:>10} {:>8}  {}"
 
@@ -21,7 +22,7 @@ class Demo:
     """The folder for the results. Each model gets a folder inside it."""
     seed: Seed = 0
     """For the simulations and the fits."""
-    workers: Count = min(os.cpu_count() or 1, 4)
+    workers: Count = _WORKERS
     """Local processes."""
     quiet: Flag = False
     """Print only warnings and errors."""

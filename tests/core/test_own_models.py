@@ -73,6 +73,16 @@ def test_the_other_autoguides_find_the_mean(guide):
     assert fit.converged and fit["level"].mean == pytest.approx(VALUES.sum() / PRECISION, abs=0.05)
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_autoguides_do_not_depend_on_the_units(unit):
+    def program(data, priors):
+        level = pyro.sample("level", dist.Normal(0.0, unit))
+        pyro.sample("value", dist.Normal(level, unit), obs=torch.tensor(data))
+
+    level = seqvi.fit(seqvi.Model("scaled", program), 3 * unit)["level"]
+    assert (level.mean / unit, level.sd / unit) == pytest.approx((1.5, 0.5**0.5), abs=0.12)
+
+
 def test_discrete_sites_are_summed_out_and_their_probabilities_recovered():
     fit = seqvi.fit(seqvi.Model("mixture", mixture_program, vectorised=True), VALUES)
     share = np.linspace(0, 1, 2001)[:, None]

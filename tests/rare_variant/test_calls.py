@@ -68,7 +68,7 @@ def test_a_variant_on_one_of_two_read_strands_is_marked_but_an_amplicons_passes(
         run = cli("rare-variant", "--case", case, "--control", stranded(tmp_path / "control", 2, depths=depths))
         return {int(record[1]): record[6] for record in run.records()}
 
-    assert filters((3000, 3000)) == {10: "PASS", 20: "strand_bias"}
+    assert filters((3000, 3000)) == {10: "PASS", 20: "weak;strand_bias"}
     assert filters((3000, 0)) == {10: "PASS", 20: "PASS"}
 
 

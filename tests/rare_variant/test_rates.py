@@ -1,6 +1,7 @@
 """The model's posteriors against quadrature by SciPy, and the cross-check against the paper's errors."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -56,7 +57,7 @@ def test_the_expected_log_beta_matches_adaptive_quadrature(a, b):
     edges = np.clip(
         np.log(a / b) + np.sqrt(1 / a**2 + 1 / a + 1 / b + 1 / b**2) * np.array([-30, -5, -1, 0, 1, 5, 30]), -650, 650
     )
-    expected = sum(integrate.quad(integrand, *ends, limit=200)[0] for ends in zip(edges, edges[1:], strict=False))
+    expected = sum(integrate.quad(integrand, *ends, limit=200)[0] for ends in pairwise(edges))
     assert closed_form.expected_log_beta(Beta(a, b), np.array(1e4)) == pytest.approx(expected, abs=1e-3)
 
 

@@ -25,6 +25,7 @@ _SHIFT_LOGITS, _SHIFT_SD = np.arange(special.logit(2e-4), 7.0, 0.6), 0.45
 _SHIFT_NODES = 28
 _LEARNT_FROM = 6000  # units
 _SCREEN, _UNSCREENED = 2.5, 200  # the z-score that earns a full test, and how many other units stand for the rest
+_STRIKING = 4.0  # the z-score above which a unit that is no variant may still be listed as an artefact
 _PSEUDO_VARIANTS, _PSEUDO_NULLS = 1.0, 300.0
 _ONE_STRAND_ODDS = 0.01
 _BATCH, _SCREENED_AT_ONCE = 500, 60_000
@@ -32,7 +33,7 @@ _BATCH, _SCREENED_AT_ONCE = 500, 60_000
 
 @dataclass(frozen=True)
 class JointTest:
-    """One case against one control. `call` fills in any unit; `calls` are those probable enough to list."""
+    """One case against one control. `call` tests any units, given by number."""
 
     experiment: Experiment
     control: str
@@ -59,28 +60,19 @@ class JointTest:
         ends = special.expit(quantiles_on_grid(logits, mass, special.ndtri(np.array([0.025, 0.975]))))
         ends[special.expit(-log_odds) > 0.025, 0] = 0.0
         frequency = (mass * shifts).sum(-1) * special.expit(log_odds)
-        biased = self._one_strand(units, special.logsumexp(_log_factors(logits, log_mass), axis=-1))
         bases = alternatives(self.experiment.reference[numbers // 3])[np.arange(len(numbers)), numbers % 3]
-        return [
-            Call(
-                int(n // 3),
-                int(base),
-                float(doubt),
-                float(f),
-                *map(float, interval),
-                ("weak",) * bool(doubt > np.log(1 - PASSING)) + ("strand_bias",) * bool(bias),
-            )
-            for n, base, doubt, f, interval, bias in zip(
-                numbers, bases, log_doubt, frequency, ends, biased, strict=True
-            )
-        ]
+        marks = {"weak": log_doubt > np.log(1 - PASSING), "strand_bias": self._one_strand(units, log_weights, log_odds)}
+        filters = [tuple(name for name, marked in marks.items() if marked[row]) for row in range(len(numbers))]
+        columns = (numbers // 3, bases, log_doubt, frequency, *ends.T)
+        return list(map(Call, *(column.tolist() for column in columns), filters))
 
-    def _one_strand(self, units: Units, log_both: Array) -> Array:
-        """Whether a shift on one strand alone explains the counts better. It cannot where only one strand was read."""
+    def _one_strand(self, units: Units, log_weights: Array, log_odds: Array) -> Array:
+        """Whether a shift on one strand alone is the best explanation. It is not where only one strand was read."""
         if units.case.reads.shape[1] == 1:
-            return np.zeros(len(log_both), dtype=bool)
-        alone = [_log_factors(*_shift_likelihood(self.noise, self.error_prior, units.on_strand(s))) for s in (0, 1)]
-        return np.asarray(special.logsumexp(np.hstack(alone), axis=-1) + np.log(_ONE_STRAND_ODDS) > log_both)
+            return np.zeros(len(log_odds), dtype=bool)
+        alone = [_batch_factors(self.noise, self.error_prior, units.on_strand(strand)) for strand in (0, 1)]
+        artefact = special.logsumexp(np.array(alone) + log_weights, axis=(0, 2)) + np.log(_ONE_STRAND_ODDS)
+        return np.asarray(artefact > np.maximum(log_odds, 0))
 
 
 def run_joint_test(
@@ -110,9 +102,10 @@ def run_joint_test(
     counts = _learn_shift_counts(log_factors, represented)
 
     test = JointTest(experiment, control, case, tau, noise, error_prior, counts)
-    probable = screened[_responsibilities(log_factors[: len(screened)], counts)[:, 0] < 1 - LISTED]
-    calls = [call for part in _split(probable, _BATCH) for call in test.call(part)]
-    return test, [call for call in calls if call.log_doubt < np.log(1 - LISTED)]
+    probable = _responsibilities(log_factors[: len(screened)], counts)[:, 0] < 1 - LISTED
+    notable = screened[probable | (scores[scores > _SCREEN] > _STRIKING)]
+    calls = [call for part in _split(notable, _BATCH) for call in test.call(part)]
+    return test, [call for call in calls if call.log_doubt < np.log(1 - LISTED) or "strand_bias" in call.filters]
 
 
 def _shift_likelihood(noise: Noise, error_prior: Array, units: Units) -> tuple[Array, Array]:
