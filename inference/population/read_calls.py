@@ -7,6 +7,8 @@ import numpy as np
 
 from seqvi.inference.calling.batches import Batch
 from seqvi.inference.calling.records import Record, genotype_records
+from seqvi.inference.calling.strands import one_strand
+from seqvi.inference.calling.support import supported_allele
 from seqvi.inference.calling.tiles import Called
 from seqvi.inference.population.alleles import Alleles, Caller
 from seqvi.io.arrays import Array
@@ -45,4 +47,12 @@ def _records(
         site, carriers = locus.sites[record.site], record.allele_of.tolist()
         variants = [site.variants[site.allele_of[carriers.index(alt)] - 1] for alt in range(1, len(record.alleles))]
         called = np.bincount([allele for own in record.called for allele in own], minlength=len(record.alleles))
-        yield replace(record, info={**record.info, **alleles.info(index, variants, called)})
+        filters = record.filters + ("StrandBias",) * _strand_biased(locus, record)
+        yield replace(record, filters=filters, info={**record.info, **alleles.info(index, variants, called)})
+
+
+def _strand_biased(locus: Locus, record: Record) -> bool:
+    """Of the ALT with the most reads. Pooled over a cohort, an error that recurs at one base looks like an allele."""
+    supported, reverse = supported_allele(locus, record.site, record.allele_of), locus.reverse[:, record.site]
+    own = supported == np.bincount(supported[supported > 0], minlength=2)[1:].argmax() + 1
+    return one_strand(reverse[own], reverse[~own & (supported >= 0)])

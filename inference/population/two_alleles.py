@@ -11,14 +11,13 @@ import numpy as np
 from scipy import special
 
 from seqvi.inference.newton import newton_ascent
-from seqvi.inference.quadrature import Grid, quantiles_on_grid
+from seqvi.inference.quadrature import Grid, grid_for, quantiles_on_grid
 from seqvi.io.arrays import Array
 from seqvi.models.distributions import Beta
 from seqvi.models.empirical import QUANTILE_SCORES, Tabulated
 from seqvi.models.population.data import GenotypeLikelihoods
 
 _NODES = 96
-_TAIL = 22.0  # nats by which the prior alone has fallen at the ends of the grid
 _BLOCK = 250_000  # samples times nodes held at once
 _TINY = 1e-300
 
@@ -88,10 +87,9 @@ def integrate(terms: Polynomials, prior: Beta, log_density: Callable[[Grid], Arr
 
 
 def _grid(terms: Polynomials, prior: Beta) -> Grid:
-    """Nodes at logit p = centre + 2 width sinh t.
+    """Nodes that are dense around the mode, but reach as far as the prior does, however sharp that mode is.
 
-    Part of the posterior may lie where no sample has a copy, and falls only as fast as the prior. So the nodes are
-    dense around the mode, but reach as far as the prior does, however sharp that mode is.
+    Part of the posterior may lie where no sample has a copy, and that part falls only as fast as the prior.
     """
     a, b = prior.a + 0.5, prior.b + 0.5
     chromosomes = ((terms.weights > 0) * (terms.inside + terms.outside)).max(-1).sum(-1)
@@ -109,8 +107,6 @@ def _grid(terms: Polynomials, prior: Beta) -> Grid:
 
     copies = terms.inside[terms.weights.argmax(-1)].sum(-1)
     centre = newton_ascent(evaluate, np.log((a + copies) / (b + chromosomes - copies))[:, None])
-    scale = 2 / np.sqrt(np.maximum(-evaluate(centre, np.arange(len(a)))[2][:, 0], 1.0))
-    low, high = (np.arcsinh(6 + _TAIL / (count[:, None] * scale)) for count in (prior.a, prior.b))
-    step = (low + high) / (_NODES - 1)
-    t = step * np.arange(_NODES) - low
-    return Grid(centre + scale * np.sinh(t), np.log(scale * step * np.cosh(t)))
+    p, rest = special.expit(centre[:, 0]), special.expit(-centre[:, 0])
+    total = np.maximum(-evaluate(centre, np.arange(len(a)))[2][:, 0, 0], 0.5) / (p * rest)
+    return grid_for(Beta(np.maximum(p * total - 0.5, 0), np.maximum(rest * total - 0.5, 0)), _NODES, prior)

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from seqvi.inference.calling.records import Record
-from seqvi.inference.calling.tiles import sampled
+from seqvi.inference.calling.sampling import sampled
 from seqvi.inference.population.alleles import Alleles, Caller
 from seqvi.inference.population.vcf_batches import Row, VcfSource, alike, stack
 from seqvi.inference.posterior import Posterior

@@ -13,7 +13,8 @@ from cyclopts import Parameter, validators
 
 from seqvi.commands.base import Files
 from seqvi.commands.reads import Overview, Ploidy, ReadsCommand
-from seqvi.inference.calling import records
+from seqvi.inference.calling import records, strands
+from seqvi.inference.calling.sampling import sampled
 from seqvi.inference.model import Model
 from seqvi.inference.population.alleles import INFO, Caller
 from seqvi.inference.population.model import CHECKED_LIKELIHOODS, POPULATION
@@ -88,6 +89,7 @@ class Population(ReadsCommand):
             ploidies,
             partial(call_batch, caller),
             info=INFO,
+            filters=strands.FILTERS,
             each=lambda called: by_method.update(called.extra),
             examined_loci=_examined_loci(ploidies),
         )
@@ -105,7 +107,6 @@ class Population(ReadsCommand):
         return paths, reference
 
     def _call_vcf(self, job: "Job", caller: Caller, by_method: Counter[str]) -> Overview:
-        from seqvi.inference.calling.tiles import sampled
         from seqvi.inference.population.vcf_batches import Row
         from seqvi.inference.population.vcf_calls import call_chunk
 
