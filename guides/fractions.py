@@ -1,0 +1,52 @@
+"""The paper's mean field: a categorical genotype, a Dirichlet in each sample, and a categorical slot for each read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from scipy import special
+
+from seqvi.guides.path_derivative import PathDerivative
+from seqvi.models.fractions.data import Mixture
+
+_STEP = 1e-6  # relative, for the derivative of a Gamma quantile in its concentration
+
+
+def guide(data: Mixture, q: Mapping[str, Any]) -> None:
+    loci, samples, reads = data.reads.read_present.shape
+    with pyro.plate("locus", loci, dim=-3):
+        pyro.sample("genotype", q["genotype"])
+        for name, members in data.groups.items():
+            with pyro.plate(f"{name}_sample", len(members), dim=-2):
+                pyro.sample(name, Antithetic.of(q[name]))
+        with pyro.plate("sample", samples, dim=-2), pyro.plate("read", reads, dim=-1):
+            pyro.sample("origin", q["origin"])
+
+
+class Antithetic(PathDerivative):
+    """A Dirichlet whose particles come in opposite pairs, and whose gradient has no score term.
+
+    Where two slots hold one haplotype the bound is nearly flat, and the noise of plain draws drifts SVI along it.
+    Each particle on its own is still a true draw, so every estimate stays unbiased.
+    """
+
+    @classmethod
+    def of(cls, factor: Any) -> "Antithetic":
+        live = factor.live if isinstance(factor, PathDerivative) else factor
+        return cls(live, dist.Dirichlet(live.concentration.detach()))
+
+    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Antithetic":
+        return Antithetic(self.live.expand(batch_shape), self.frozen)
+
+    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Any:
+        if sample_shape or len(self.batch_shape) == len(self.frozen.batch_shape):
+            return self.live.rsample(sample_shape)
+        live = self.live.concentration
+        half = torch.rand((len(live) + 1) // 2, *live.shape[1:], dtype=torch.float64).clamp(min=1e-16)
+        levels, alpha = torch.cat([half, 1 - half])[: len(live)].numpy(), live.detach().numpy()
+        here, near = (np.log(np.maximum(special.gammaincinv(alpha * k, levels), 1e-300)) for k in (1, 1 + _STEP))
+        log_gamma = torch.tensor(here) + (live - live.detach()) * torch.tensor((near - here) / (alpha * _STEP))
+        return log_gamma.softmax(-1)

@@ -1,0 +1,117 @@
+"""From the weighed models to germline and somatic VCF records."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from seqvi.inference.calling.batches import Batch
+from seqvi.inference.calling.records import Record, genotype_records
+from seqvi.inference.calling.support import supported_allele
+from seqvi.inference.calling.tiles import Called
+from seqvi.inference.cancer import artefacts
+from seqvi.inference.cancer.weighing import MODEL_PRIORS, Fit, Verdict, judge
+from seqvi.inference.fractions.batching import FORMATS
+from seqvi.inference.model import Layout
+from seqvi.inference.posterior import marginal_of
+from seqvi.io import vcf
+from seqvi.io.reads.locus import Locus
+from seqvi.models.distributions import Categorical
+from seqvi.models.fractions.data import Mixture
+from seqvi.models.genotypes import genotypes
+
+_WRITTEN = 0.5  # the least probability of a somatic record
+_GERMLINE_RISK = 0.1
+INFO = {
+    "SOMATIC": vcf.Field("0", "Flag", "The ALT is in a tumour and not in the germline"),
+    "PP": vcf.Field("1", "Float", "Posterior probability that the ALT is somatic"),
+    "MP": vcf.Field(
+        "3", "Float", "Posterior probabilities of the germline, copy-number and somatic models at the locus"
+    ),
+}
+FILTERS = {
+    "WeakSomatic": "QUAL is below --min-somatic-quality",
+    "GermlineRisk": f"The probability that the ALT is in the germline is above {_GERMLINE_RISK}",
+    **artefacts.FILTERS,
+}
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    min_quality: float
+    min_somatic_quality: float
+    credible_fraction: float
+
+
+def call(fit: Fit, thresholds: Thresholds, batch: Batch, data: Mixture) -> Called:
+    """`extra` holds the somatic records once more."""
+    verdict = judge(data, fit, thresholds.credible_fraction)
+    models, somatic = np.exp(verdict.first.log_models), verdict.somatic
+    called = genotypes(data.haplotypes, data.ploidy)[verdict.log_germline.argmax(1)]
+    records = []
+    for index, locus in enumerate(batch.loci):
+        log_absent = np.array([verdict.log_absent[index, site.variants].min() for site in locus.sites])
+        own = genotype_records(
+            locus,
+            verdict.log_germline[index, None],
+            data.reads.ploidy,
+            min_quality=thresholds.min_quality,
+            log_absent=log_absent,
+        )
+        new = (somatic[index, : len(locus.variants)] >= _WRITTEN) & ~locus.carries[called[index]].any(0)
+        if locus.given and new.any():  # a given variant gets one record
+            own = [r for r in own if any(r.called[0]) or not new[list(locus.sites[r.site].variants)].any()]
+        for variant in np.flatnonzero(new).tolist():
+            own += _somatic_record(locus, data, verdict, (index, variant), thresholds)
+        records += [replace(record, info={**record.info, "MP": models[index].round(6).tolist()}) for record in own]
+    layout = Layout({"locus": data.reads.loci, "kind": list(MODEL_PRIORS)})
+    sites = {"model": marginal_of("model", Categorical(verdict.first.log_models), layout), **verdict.first.fit.sites}
+    posterior = replace(verdict.first.fit.reported(), sites=sites)
+    return Called(records, [posterior], [record for record in records if "SOMATIC" in record.info])
+
+
+def _somatic_record(
+    locus: Locus, data: Mixture, verdict: Verdict, at: tuple[int, int], thresholds: Thresholds
+) -> Iterator[Record]:
+    """The variant against REF alone, unless it lies outside the regions. A tumour that credibly has it gets 0/1."""
+    reference_only = np.where(np.arange(verdict.log_germline.shape[1]) == 0, 0.0, -np.inf)[None]
+    keep = np.arange(len(locus.variants)) == at[1]
+    for record in genotype_records(replace(locus, given=()), reference_only, data.reads.ploidy, keep=keep):
+        credible, quality = verdict.credible[at], vcf.phred(verdict.log_absent[at])
+        tumours = data.groups["fractions"]
+        carries = np.isin(np.arange(len(credible)), tumours) & (credible >= min(credible[tumours].max(), 0.5))
+        failed = {
+            "WeakSomatic": quality < thresholds.min_somatic_quality,
+            "GermlineRisk": verdict.in_germline[at] > _GERMLINE_RISK,
+            **artefacts.artefacts(_pileup(locus, record, data.normal)),
+        }
+        failed["NormalSupport"] |= data.normal is not None and credible[data.normal] > 0.5
+        called = [(0,) * max(data.ploidy - 1, 1) + (int(has),) for has in carries]
+        samples = [
+            {
+                "GT": "/".join(map(str, alleles)),
+                "DP": own["DP"],
+                "AD": own["AD"],
+                **dict(zip(FORMATS, figures, strict=True)),
+            }
+            for alleles, own, figures in zip(called, record.samples, verdict.fractions[at].round(6).tolist(), strict=True)
+        ]
+        info = {"SOMATIC": True, **record.info, "PP": float(verdict.somatic[at])}
+        filters = tuple(name for name, fails in failed.items() if fails)
+        yield replace(record, quality=quality, filters=filters, info=info, samples=samples, called=called)
+
+
+def _pileup(locus: Locus, record: Record, normal: int | None) -> artefacts.Pileup:
+    site, carriers = record.site, record.allele_of == 1
+    favoured = supported_allele(locus, site)
+    supports = favoured == locus.sites[site].allele_of[carriers][0]
+    return artefacts.Pileup(
+        supports,
+        (favoured >= 0) & ~supports,
+        locus.log_likelihood[:, carriers].max(1) - locus.log_likelihood[:, ~carriers].max(1),
+        locus.sample == normal,
+        locus.reverse[:, site],
+        locus.base_quality[:, site],
+        locus.mapping_quality,
+        locus.end_distance[:, site],
+    )

@@ -1,0 +1,1 @@
+"""Solving the fractions and somatic models."""

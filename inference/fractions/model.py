@@ -1,0 +1,102 @@
+"""The fractions and somatic models, as the shared machinery sees them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from seqvi.inference.fractions import closed_form, restarts
+from seqvi.inference.fractions.shares import MOST_PARTS
+from seqvi.inference.fractions.simulation import simulate
+from seqvi.inference.model import Deferred, Layout, Model, Schedule, Update
+from seqvi.io.arrays import Array
+from seqvi.models.fractions.data import Mixture, as_mixture
+from seqvi.models.fractions.priors import priors_for, sites
+
+_CHECKED_TERMS = 20_000  # reads times slots times genotypes, which Pyro lists one by one
+_CHECKED_LOCI = 24
+
+
+def with_default_for(model: Model, slots: int) -> Model:
+    """The model with the closed form as its default, if a genotype may hold too many haplotypes for `exact`."""
+    return model if slots <= MOST_PARTS else replace(model, default_method="closed-form")
+
+
+def _layout(data: Mixture) -> dict[str, Layout]:
+    reads, loci = data.reads, {"locus": data.reads.loci}
+    slots = {"slot": [str(slot + 1) for slot in range(data.ploidy)] + ["somatic"] * data.somatic}
+    labels = [
+        "/".join(map(str, haplotypes[: data.ploidy])) + f"+{haplotypes[-1]}" * data.somatic
+        for haplotypes in data.genotypes.tolist()
+    ]
+    every_read = {**loci, "sample": reads.samples, "read": range(reads.read_present.shape[-1]), **slots}
+    genotype = Layout({**loci, "haplotypes": labels}, np.isfinite(data.log_prior))
+    return {
+        "genotype": genotype,
+        "weighed_genotype": genotype,
+        "log_joint": replace(genotype, reported=False),
+        **{name: Layout({**loci, "sample": reads.samples[own], **slots}) for name, own in data.groups.items()},
+        "origin": Layout(every_read, reads.read_present[..., None], reported=False),
+        "log_evidence": Layout(loci),
+        "log_bayes_factor": Layout(loci),
+    }
+
+
+def _subset(data: Mixture, rng: np.random.Generator) -> Mixture:
+    """Loci in a seeded order, each taken if the padded batch then still fits; the cheapest one if none does."""
+    present = data.reads.read_present
+    depths = (present * np.arange(1, present.shape[-1] + 1)).max((1, 2)) * present.shape[1] * data.slots
+    genotypes = np.isfinite(data.log_prior).sum(1)
+    chosen: list[int] = []
+    for locus in rng.permutation(len(depths))[:1000].tolist():
+        tried = [*chosen, locus]
+        if len(tried) <= _CHECKED_LOCI and len(tried) * depths[tried].max() * genotypes[tried].max() <= _CHECKED_TERMS:
+            chosen = tried
+    chosen = chosen or [int(np.argmin(depths * genotypes))]
+    return data if len(chosen) == len(depths) else data.at(np.sort(chosen))
+
+
+def _statistics(data: Mixture, values: Mapping[str, Array]) -> dict[str, float]:
+    """From the share of each sample's reads that favour each haplotype."""
+    rows = data.reads.replicated(values["reads"])
+    favoured = (rows == rows.max(-1, keepdims=True)) & (np.ptp(rows, axis=-1, keepdims=True) > 1)
+    shares = favoured.sum(2) / np.maximum(favoured.sum((2, 3))[..., None], 1)
+    figures = {"share of the leading haplotype": shares.max(-1).mean(), "share of the reference": shares[..., 0].mean()}
+    between = {"gap between samples": np.ptp(shares, axis=1).max(-1).mean()} if shares.shape[1] > 1 else {}
+    return {name: float(value) for name, value in (figures | between).items()}
+
+
+def _model(name: str, somatic: bool) -> Model:
+    return Model(
+        name=name,
+        program=Deferred("seqvi.models.fractions.program", "program"),
+        sites=sites(somatic),
+        priors=priors_for,
+        guide=Deferred("seqvi.guides.fractions", "guide"),
+        initial=restarts.initial,
+        updates=(
+            Update("origin", closed_form.update_origin),
+            Update("fractions", closed_form.update_fractions),
+            Update("genotype", closed_form.update_genotype),
+        ),
+        elbo=closed_form.elbo,
+        schedule=Schedule(tolerance=1e-9, max_sweeps=1000),
+        solvers={
+            "closed-form": restarts.solve,
+            "exact": Deferred("seqvi.inference.fractions.exact", "solve"),
+            **dict.fromkeys(("autoguide", "nuts"), Deferred("seqvi.inference.fractions.collapsed", "solve")),
+        },
+        default_method="exact",
+        vectorised=True,
+        derived=Deferred("seqvi.inference.fractions.evidence", "evidence_sites"),
+        layout=_layout,
+        subset=_subset,
+        statistics=_statistics,
+        simulate=partial(simulate, somatic),
+        prepare=partial(as_mixture, somatic=somatic),
+        read=partial(Deferred("seqvi.inference.fractions.reading", "read"), somatic),
+    )
+
+
+FRACTIONS, SOMATIC = _model("fractions", False), _model("somatic", True)

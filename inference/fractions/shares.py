@@ -1,0 +1,100 @@
+"""Posteriors of fractions, whatever the method: the exact one's family, and the share of a set of haplotypes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from seqvi.inference.posterior import Posterior
+from seqvi.io.arrays import Array
+from seqvi.models.distributions import Beta, Dirichlet
+from seqvi.models.empirical import QUANTILE_SCORES, Draws, Tabulated
+from seqvi.models.fractions.data import Mixture
+
+MOST_PARTS = 4  # the distinct haplotypes of a genotype that `exact` can integrate over
+_ENDS = (0.025, 0.975)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TabulatedSimplex(Tabulated):
+    """Exact marginals over a last axis of slots. Draws are coupled as a Dirichlet's are, and sum to 1."""
+
+    support = "simplex"
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        root, noise = np.sqrt(self.mean), rng.standard_normal((count, *self.mean.shape))
+        scores = (noise - root * (root * noise).sum(-1, keepdims=True)) / np.sqrt(np.maximum(1 - self.mean, 1e-12))
+        values = self._at_scores(scores) + 1e-300
+        return np.asarray(values / values.sum(-1, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Quadrature(Draws):
+    """Evenly spread draws [locus, sample, slot, draw], exact moments, and each draw's genotype [locus, sample, draw]."""
+
+    expectation: Array
+    deviation: Array
+    genotypes: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.expectation
+
+    @property
+    def sd(self) -> Array:
+        return self.deviation
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        # All cells lie on one lattice, so draws handed out in order would tie loci together.
+        picks = rng.integers(self.values.shape[-1], size=(*self.values.shape[:-2], 1, count))
+        return np.moveaxis(np.take_along_axis(self.values, picks, -1), -1, 0)
+
+    def reported(self) -> TabulatedSimplex:
+        quantiles = _quantiles(self.values, special.ndtr(QUANTILE_SCORES))
+        return TabulatedSimplex(self.mean, self.sd, special.logit(np.clip(quantiles, 1e-300, 1 - 1e-16)))
+
+
+def haplotype_shares(data: Mixture, fit: Posterior, loci: Array, haplotypes: Array, genotypes: Array) -> Array:
+    """[row, sample, (mean, lower, upper)]: the total fraction of the `haplotypes` [row, haplotype] at `loci` [row].
+
+    The exact posterior averages over genotypes. The others do not tie fractions to genotypes, and take `genotypes` [row].
+    """
+    counted = haplotypes[:, data.genotypes]  # [row, genotype, slot]
+    rows = np.arange(len(loci))
+    slots = counted[rows, genotypes][:, None]
+    shares = np.empty((len(loci), len(data.reads.samples), 3))
+    for name, samples in data.groups.items():
+        factor = fit.factors[name][loci]
+        if isinstance(factor, Dirichlet):
+            inside, outside = ((factor.concentration * mask).sum(-1) for mask in (slots, ~slots))
+            total = Beta(np.maximum(inside, 1e-300), np.maximum(outside, 1e-300))
+            ends = [np.where(inside * outside > 0, total.quantile(level), inside > 0) for level in _ENDS]
+            shares[:, samples] = np.stack([total.mean, *ends], axis=-1)
+            continue
+        values = factor.values if isinstance(factor, Draws) else factor.mean[..., None]
+        if isinstance(factor, Quadrature):
+            draws = (values * counted[rows[:, None, None], factor.genotypes].swapaxes(2, 3)).sum(2)
+        else:
+            draws = (values * slots[..., None]).sum(2)
+        shares[:, samples] = np.concatenate([draws.mean(-1, keepdims=True), _quantiles(draws, np.array(_ENDS))], -1)
+    return np.clip(shares, 0, 1)
+
+
+def last_slot(data: Mixture, fit: Posterior) -> tuple[Array, Beta]:
+    """The somatic slot in each [locus, sample]: its (mean, lower, upper), and the Beta with its mean and sd.
+
+    For the closed form, that Beta is the marginal itself.
+    """
+    figures = [(fit[name].mean, *fit[name].interval(), fit[name].sd) for name in data.groups]
+    table = np.concatenate([np.stack(group, axis=-1)[:, :, -1] for group in figures], axis=1)[:, data.sample_order]
+    mean = np.clip(table[..., 0], 1e-12, 1 - 1e-12)
+    total = np.maximum(mean * (1 - mean) / np.maximum(table[..., 3] ** 2, 1e-12 * mean) - 1, 1e-3)
+    return table[..., :3], Beta(mean * total, (1 - mean) * total)
+
+
+def _quantiles(draws: Array, levels: Array) -> Array:
+    """Along a last axis. Each draw stands for the middle of its own stretch of probability."""
+    ordered, count = np.sort(draws, axis=-1), draws.shape[-1]
+    place = np.clip(levels * count - 0.5, 0, count - 1)
+    low, high = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]
+    return np.asarray(low + place % 1 * (high - low))

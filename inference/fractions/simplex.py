@@ -1,0 +1,135 @@
+"""Quadrature over the simplex, for many cells at once.
+
+A Dirichlet is a sequence of independent Beta sticks: part j takes the share v_j of what earlier parts left. Each stick
+gets a one-dimensional grid that follows its posterior, and the nodes are the product of those grids.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from seqvi.inference.fractions.cells import Cells
+from seqvi.inference.fractions.kernel import log_mixture
+from seqvi.inference.quadrature import Grid, grid_for, refitted
+from seqvi.io.arrays import Array
+from seqvi.models.distributions import Beta
+
+NODES = {1: 2, 2: 41, 3: 31, 4: 21}  # per stick, by the number of parts
+_GUESSING_STEPS = 6
+_MAX_ADAPTATIONS = 10
+_HEAVY_END = 1e-6  # of the mass, on a grid's last node
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The posterior of each cell as masses on its nodes."""
+
+    log_evidence: Array  # [cell]
+    logits: Array  # [cell, stick, node of that stick]
+    mass: Array  # [cell, node], with the last stick running fastest
+
+    def moments(self) -> tuple[Array, Array]:
+        """E[pi] and E[pi^2] as [cell, part]."""
+        fractions = _nodes(self.logits)
+        weighted = fractions * self.mass[:, None]
+        return weighted.sum(-1), (weighted * fractions).sum(-1)
+
+    def draws(self, cells: Array, uniform: Array) -> Array:
+        """[draw, part], each from one of `cells` [draw]: a stick is the quantile `uniform` [draw, stick] of its
+        distribution given the earlier sticks. A node's mass is spread evenly half-way to its neighbours.
+        """
+        _, sticks, nodes = self.logits.shape
+        below = np.concatenate([[0.0], self.mass.cumsum()])
+        size = self.mass.shape[1]
+        first, left = cells * size, np.ones(len(cells))
+        parts = []
+        for stick in range(sticks):
+            target = below[first] + uniform[:, stick] * (below[first + size] - below[first])
+            size //= nodes
+            node = np.clip(np.searchsorted(below[::size], target) - 1 - first // size, 0, nodes - 1)
+            first = first + node * size
+            within = (target - below[first]) / np.maximum(below[first + size] - below[first], 1e-300)
+            padded = np.pad(self.logits[:, stick], ((0, 0), (1, 1)), mode="edge")
+            edges = (padded[:, 1:] + padded[:, :-1]) / 2
+            logit = edges[cells, node] + np.clip(within, 0, 1) * np.diff(edges)[cells, node]
+            parts.append(left * special.expit(logit))
+            left = left * special.expit(-logit)
+        return np.stack([*parts, left], axis=-1)
+
+
+def integrate(cells: Cells, alpha: Array) -> Integral:
+    """The likelihood of each cell against Dirichlet(`alpha` [cell, part])."""
+    count, parts = alpha.shape
+    nodes = NODES[parts]
+    result = Integral(
+        cells.log_scale.copy(), np.empty((count, parts - 1, nodes)), np.ones((count, nodes ** (parts - 1)))
+    )
+    if parts == 1:
+        return result
+    counts = alpha + 1
+    for _ in range(_GUESSING_STEPS):
+        counts = alpha + cells.counts(counts)
+    prior, like = _sticks(alpha), _sticks(counts)
+    tails, rows = like, np.arange(count)
+    for _ in range(_MAX_ADAPTATIONS):
+        grid = grid_for(like, nodes, tails)
+        log_evidence, mass = _masses(cells, prior, grid)
+        result.log_evidence[rows], result.logits[rows], result.mass[rows] = log_evidence, grid.logits, mass
+        poor, like, tails = _adapted(grid, mass, prior, like, tails)
+        if not poor.any():
+            break
+        rows, cells, prior, like, tails = (value[poor] for value in (rows, cells, prior, like, tails))
+    return result
+
+
+def log_likelihood_at(cells: Cells, fractions: Array) -> Array:
+    """[cell, node], from `fractions` [cell, part, node]."""
+    arrays = (cells.likelihood.swapaxes(1, 2), cells.present, fractions)
+    return np.asarray(log_mixture(*map(np.ascontiguousarray, arrays)) + cells.log_scale[:, None])
+
+
+def _sticks(concentration: Array) -> Beta:
+    return Beta(concentration[:, :-1], concentration[:, :0:-1].cumsum(-1)[:, ::-1])
+
+
+def _nodes(logits: Array) -> Array:
+    """[cell, part, node] from [cell, stick, node of that stick]."""
+    count, sticks, nodes = logits.shape
+    fractions, left = np.empty((count, sticks + 1, nodes**sticks)), np.ones((count, 1))
+    for stick in range(sticks):
+        taken, left = (
+            (left[:, :, None] * special.expit(sign * logits[:, None, stick])).reshape(count, -1) for sign in (1, -1)
+        )
+        fractions[:, stick] = taken.repeat(nodes ** (sticks - 1 - stick), axis=1)
+    fractions[:, -1] = left
+    return fractions
+
+
+def _masses(cells: Cells, prior: Beta, grid: Grid) -> tuple[Array, Array]:
+    log_weights = grid.log_kernel(prior.a, prior.b) - special.betaln(prior.a, prior.b)[..., None] + grid.log_widths
+    log_mass = reduce(lambda a, b: (a[:, :, None] + b[:, None]).reshape(len(a), -1), log_weights.swapaxes(0, 1))
+    log_mass = log_mass + log_likelihood_at(cells, _nodes(grid.logits))
+    peak = log_mass.max(-1, keepdims=True)
+    mass = np.exp(log_mass - peak)
+    total = mass.sum(-1, keepdims=True)
+    return (peak + np.log(total))[:, 0], mass / total
+
+
+def _adapted(grid: Grid, mass: Array, prior: Beta, like: Beta, tails: Beta) -> tuple[Array, Beta, Beta]:
+    """The cells whose grids missed their posteriors, and better grids.
+
+    Reads that could be errors leave mass near a fraction of 0, where the tail falls only as fast as the prior's.
+    """
+    count, sticks, nodes = grid.logits.shape
+    marginal = np.stack([mass.reshape(count, nodes**stick, nodes, -1).sum((1, 3)) for stick in range(sticks)], axis=1)
+    mean = (marginal * grid.x).sum(-1)
+    poor, moved = refitted(like, mean, np.sqrt((marginal * (grid.x - mean[..., None]) ** 2).sum(-1)))
+    like = Beta(np.where(poor, moved.a, like.a), np.where(poor, moved.b, like.b))
+    reaches = []
+    for end, old, new, limit in ((0, tails.a, like.a, prior.a), (-1, tails.b, like.b, prior.b)):
+        short = (marginal[..., end] > _HEAVY_END) & (old > limit)
+        reaches.append(np.where(short | (old <= limit), limit, np.maximum(new, limit)))
+        poor = poor | short
+    return poor.any(1), like, Beta(*reaches)

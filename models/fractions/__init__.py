@@ -1,0 +1,1 @@
+"""Haplotype fractions: one genotype for all samples, and a Dirichlet over its slots in each."""

@@ -1,0 +1,152 @@
+"""Observations and genotypes of the fractions and somatic models, which differ only in the slot for a new haplotype."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from seqvi.io.arrays import Array
+from seqvi.io.errors import InputError
+from seqvi.models.genotypes import MAX_GENOTYPES, copies, genotype_count, genotype_index, genotypes
+from seqvi.models.genotypes_prior import coalescent
+from seqvi.models.reads import ReadLikelihoods
+
+NORMAL = "normal"
+"""The label that makes a sample of a user's `ReadLikelihoods` the normal."""
+MUTATION_RATE = 1e-4  # somatic SNVs per base
+INDELS_PER_SNV = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Reads from the samples of one individual.
+
+    Attributes:
+        somatic: Whether a last slot holds a haplotype that the germline lacks.
+        normal: The index of the normal sample, if there is one.
+    """
+
+    reads: ReadLikelihoods
+    somatic: bool
+    normal: int | None = None
+    mutation_rate: float = MUTATION_RATE
+
+    def __post_init__(self) -> None:
+        if len(set(self.reads.ploidy.tolist())) > 1:
+            raise InputError("the samples share one genotype, so give them one ploidy")
+        if self.normal is not None and len(self.reads.samples) == 1:
+            raise InputError("the only sample is the normal; give at least one more")
+        if self.somatic and not self.reads.haplotype_present[:, 1:].any(-1).all():
+            raise InputError("the somatic model needs at least two haplotypes at every locus")
+        if self.haplotypes > (limit := haplotype_limit(self.ploidy, self.somatic)):
+            problem = f"{self.haplotypes} haplotypes at ploidy {self.ploidy} give more than {MAX_GENOTYPES:,} genotypes"
+            raise InputError(f"{problem}; keep at most {limit} haplotypes")
+
+    @property
+    def ploidy(self) -> int:
+        return int(self.reads.ploidy[0])
+
+    @property
+    def slots(self) -> int:
+        return self.ploidy + self.somatic
+
+    @property
+    def haplotypes(self) -> int:
+        return int(self.reads.haplotype_present.shape[1])
+
+    @cached_property
+    def groups(self) -> dict[str, Array]:
+        """The samples whose fractions each site holds."""
+        samples = np.arange(len(self.reads.samples))
+        normal = {} if self.normal is None else {"normal_fractions": samples[[self.normal]]}
+        return {"fractions": samples[samples != self.normal], **normal}
+
+    @cached_property
+    def sample_order(self) -> Array:
+        """The index that puts the groups, laid end to end, back in the order of the samples."""
+        return np.argsort(np.concatenate(list(self.groups.values())))
+
+    @property
+    def genotypes(self) -> Array:
+        """[genotype, slot]: the haplotype in each slot. Germline slots ascend."""
+        return (somatic_genotypes if self.somatic else genotypes)(self.haplotypes, self.ploidy)
+
+    @cached_property
+    def germline(self) -> Array:
+        """[genotype]: the place of its germline part in VCF order."""
+        return genotype_index(self.genotypes[:, : self.ploidy])
+
+    @cached_property
+    def holds(self) -> Array:
+        """[genotype, slot, haplotype]: 1 where the slot holds the haplotype."""
+        return np.eye(self.haplotypes)[self.genotypes]
+
+    @cached_property
+    def germline_log_prior(self) -> Array:
+        """[locus, germline genotype]."""
+        return coalescent(self.reads, self.ploidy).log_prior()
+
+    @cached_property
+    def log_weights(self) -> Array:
+        """[locus, genotype]: ln p(germline), plus ln p(the new haplotype arose from one of its slots)."""
+        weights = self.germline_log_prior[:, self.germline]
+        if not self.somatic:
+            return weights
+        parents, child = self.genotypes[:, :-1], self.genotypes[:, -1:]
+        arises = special.logsumexp(self._log_mutation()[:, parents, child], axis=-1) - np.log(self.ploidy)
+        return np.where(self.reads.haplotype_present[:, child[:, 0]], weights + arises, -np.inf)
+
+    @cached_property
+    def log_chance(self) -> Array:
+        """[locus]: the prior probability of the mutations that the model takes for granted; ln 1 without them."""
+        return np.asarray(special.logsumexp(self.log_weights, axis=-1))
+
+    @cached_property
+    def log_prior(self) -> Array:
+        """[locus, genotype], normalised, with -inf for padding."""
+        return np.asarray(self.log_weights - self.log_chance[:, None])
+
+    def at(self, loci: Array | slice) -> "Mixture":
+        return replace(self, reads=self.reads.at(loci))
+
+    def _log_mutation(self) -> Array:
+        """[locus, haplotype, haplotype]: the product of the rates of the variants by which two differ."""
+        reads = self.reads
+        rates = self.mutation_rate * reads.mutability * np.where(reads.is_indel, INDELS_PER_SNV, 1.0)
+        differ = reads.carries[:, :, None] != reads.carries[:, None]
+        return np.asarray(np.einsum("lhjv,lv->lhj", differ, np.log(np.minimum(rates, 0.5))))
+
+
+def as_mixture(data: Any, somatic: bool) -> Mixture:
+    """A user's data. The sample labelled `NORMAL` is the normal."""
+    if isinstance(data, Mixture):
+        return data if data.somatic == somatic else replace(data, somatic=somatic)
+    if not isinstance(data, ReadLikelihoods):
+        raise InputError(f"give this model a seqvi.ReadLikelihoods, not {type(data).__name__}")
+    normals = [index for index, label in enumerate(data.samples.tolist()) if label == NORMAL]
+    if len(normals) > 1:
+        raise InputError(f"{len(normals)} samples are labelled {NORMAL!r}; pool their reads into one")
+    return Mixture(data, somatic, normals[0] if normals else None)
+
+
+@cache
+def somatic_genotypes(haplotypes: int, ploidy: int) -> Array:
+    """Each germline genotype with each haplotype that it lacks. Those of the first haplotypes come first."""
+    germline, new = np.nonzero(copies(haplotypes, ploidy) == 0)
+    slots = np.column_stack([genotypes(haplotypes, ploidy)[germline], new])
+    return slots[np.argsort(slots.max(1), kind="stable")]
+
+
+@cache
+def haplotype_limit(ploidy: int, somatic: bool, most_genotypes: int = MAX_GENOTYPES) -> int:
+    """The most haplotypes that give no more than `most_genotypes`, and at least 2."""
+
+    def count(haplotypes: int) -> int:
+        return haplotypes * genotype_count(haplotypes - 1, ploidy) if somatic else genotype_count(haplotypes, ploidy)
+
+    limit = 2
+    while count(limit + 1) <= most_genotypes:
+        limit += 1
+    return limit
