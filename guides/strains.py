@@ -11,11 +11,12 @@ from torch import Tensor
 
 from seqvi.guides.charts import Chart, chart_of, stack
 from seqvi.models.strains.data import Flows
-from seqvi.models.strains.pyro_families import PyroTruncatedNormal, PyroWalk
+from seqvi.models.strains.pyro_families import PyroTruncatedNormal, PyroWalk, normalised
 from seqvi.models.strains.truncated import TruncatedNormal
 from seqvi.models.strains.walks import Walk, Walks
 
-_RARE = 0.02  # an edge's probability, below which few draws take it
+_FLOOR = -30.0  # on the log probability of a step: too low to move the ELBO, high enough to keep a gradient
+_NEVER = 1e-250  # an edge's probability, below which its gradient is lost to underflow
 
 
 def guide(data: Flows, q: Mapping[str, Any]) -> None:
@@ -64,29 +65,39 @@ class _TruncatedNormalChart(Chart):
 
 
 class _WalksChart(Chart):
-    """A logit for each edge, against the other edges that leave its state."""
+    """asinh of each edge's logit against the others that leave its state, so that a confident choice is soon undone."""
 
     event_dims = 1
-    max_step = 0.3
+    max_step = 0.2
 
     def __init__(self, factor: Walks) -> None:
-        self.start, self._lattice = torch.tensor(factor.log_steps), factor.lattice
+        self.start, self._lattice = torch.tensor(factor.log_steps).asinh(), factor.lattice
+
+    def _log_steps(self, free: Tensor) -> Tensor:
+        return normalised(self._lattice, free.sinh())
 
     def distribution(self, free: Tensor) -> Any:
-        return PyroWalk(self._lattice, free)
+        log_steps = self._log_steps(free)
+        return PyroWalk(self._lattice, log_steps + (_FLOOR - log_steps).relu().detach())
 
     def factor(self, free: Tensor) -> Walks:
-        return Walks([Walk(self._lattice, row) for row in self.distribution(free).log_steps.numpy()])
+        return Walks([Walk(self._lattice, row) for row in self._log_steps(free).numpy()])
 
     def units(self, free: Tensor) -> Tensor:
         return torch.ones_like(free)
 
     def standardise(self, free: Tensor, gradient: Tensor) -> Tensor:
-        # The natural gradient, damped where it would rest on a rare draw.
-        return torch.as_tensor(gradient / (self.distribution(free).mean + _RARE))
+        # The natural gradient in the logits, since the plain one vanishes on every edge that the walk avoids. It is
+        # the distance from a logit to its best value, so what the floor raised the logit by is added back.
+        log_steps = self._log_steps(free)
+        flow, raised = PyroWalk(self._lattice, log_steps.clamp(min=_FLOOR)).mean, (_FLOOR - log_steps).relu()
+        return torch.where(flow > _NEVER, gradient / flow / free.cosh() + raised, 0.0)
 
     def distance(self, free: Tensor, other: Tensor) -> Tensor:
         return torch.as_tensor(4 * (self.distribution(free).mean - self.distribution(other).mean).abs())
+
+    def skewed(self, free: Tensor) -> Tensor:
+        return torch.tensor(True)
 
 
 chart_of.register(TruncatedNormal, _TruncatedNormalChart)

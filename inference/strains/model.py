@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from seqvi.inference.model import Deferred, Layout, Model, Schedule
 from seqvi.io.arrays import Array
 from seqvi.io.errors import InputError, log, quoted
 from seqvi.models.strains import presence  # noqa: F401 - `seqvi.load` looks its family up
-from seqvi.models.strains.data import READ_LENGTH, SITES, Flows, priors_for
+from seqvi.models.strains.data import MAX_STRAINS, READ_LENGTH, SITES, Flows, priors_for
 
 
 def _read(
@@ -19,22 +20,22 @@ def _read(
     *,
     read_length: int = READ_LENGTH,
     strains: int | None = None,
-    seed: int = 0,
 ) -> Flows:
-    """A folder, or a GFA file and its table. This also chooses the number of strains and estimates the noise."""
+    """A folder, or a GFA file and its table. Without `strains`, each fit chooses their number."""
     from seqvi.inference.strains.observations import flows_of
-    from seqvi.inference.strains.selection import select
     from seqvi.io.graphs.folder import read_assembly
 
     data, assembly = flows_of(read_assembly(Path(path), None if coverage is None else Path(coverage)), read_length)
     for gene, reason in assembly.skipped.items():
         log.warning("gene %s is left out: %s", quoted(gene), reason)
-    return select(data, {}, strains, seed).data
+    return replace(data, strains=strains or 0)
 
 
 def _prepare(data: object) -> Flows:
     if not isinstance(data, Flows):
         raise InputError("strains: take the data from seqvi.read or seqvi.simulate")
+    if not 0 <= data.strains <= MAX_STRAINS:
+        raise InputError(f"strains: their number must lie between 1 and {MAX_STRAINS}")
     return data
 
 
@@ -77,6 +78,7 @@ STRAINS = Model(
     solvers={"closed-form": _own("search", "solve")},
     vectorised=True,
     prepare=_prepare,
+    settle=_own("selection", "settle"),
     derived=_own("depths", "derived"),
     layout=_layout,
     align=_own("search", "align"),

@@ -60,7 +60,7 @@ def anneal(data: Flows, priors: Priors, q: Factors) -> Factors:
     return _apply(data, priors, closed_form.updates(data)[-3:], q)
 
 
-def settle(data: Flows, priors: Priors, q: Factors, schedule: Schedule | None = None) -> tuple[Factors, list[float]]:
+def converge(data: Flows, priors: Priors, q: Factors, schedule: Schedule | None = None) -> tuple[Factors, list[float]]:
     """Coordinate ascent, by default only far enough to tell optima apart. Returns the ELBO's trace too."""
     steps = [*closed_form.updates(data), Update("scale", closed_form.rescale)]
     schedule = schedule or Schedule(1, _SETTLED / max(abs(closed_form.elbo(data, priors, q)), 1.0), _MAX_SWEEPS)
@@ -69,7 +69,7 @@ def settle(data: Flows, priors: Priors, q: Factors, schedule: Schedule | None = 
 
 def polish(data: Flows, priors: Priors, q: Factors) -> tuple[float, Factors]:
     """Alternate ascent with the collapsed moves for as long as they raise the ELBO. Returns it with the factors."""
-    q, trace = settle(data, priors, q)
+    q, trace = converge(data, priors, q)
     for _ in range(_MAX_ROUNDS):
         paths = Paths.likeliest(data, priors["theta"], q)
         before = paths.visits.copy()
@@ -77,7 +77,7 @@ def polish(data: Flows, priors: Priors, q: Factors) -> tuple[float, Factors]:
         if np.array_equal(before, paths.visits):
             break
         moved = {**q, "path": paths.walks()}
-        moved, gained = settle(data, priors, {**moved, **closed_form.update_theta(data, priors, moved)})
+        moved, gained = converge(data, priors, {**moved, **closed_form.update_theta(data, priors, moved)})
         if gained[-1] <= trace[-1] + _SETTLED:
             break
         q, trace = moved, gained
@@ -85,7 +85,7 @@ def polish(data: Flows, priors: Priors, q: Factors) -> tuple[float, Factors]:
 
 
 def warm_up(data: Flows, priors: Priors, q: Factors, rng: np.random.Generator) -> Factors:
-    return settle(data, priors, polish(data, priors, anneal(data, priors, q))[1], Schedule())[0]
+    return converge(data, priors, polish(data, priors, anneal(data, priors, q))[1], Schedule())[0]
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -93,7 +93,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     data = problem.data
     if "path" not in data.found:
         return ascent.solve(problem, settings)
-    q, trace = settle(data, problem.priors, data.found, Schedule())
+    q, trace = converge(data, problem.priors, data.found, Schedule())
     end = ascent.ascend_from(problem, q)
     start = problem.initial(ascent.restart_rng(settings.seed))
     return replace(end, trace=[*trace, *end.trace], iterations=len(trace) + end.iterations, start=start)

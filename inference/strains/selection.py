@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqvi.inference.model import Factors
+from seqvi.inference.problem import Problem, Settings
 from seqvi.inference.strains import search
 from seqvi.inference.strains.noise import GeneFit, assess_genes, calibrated, reweighted
-from seqvi.io.errors import InputError
 from seqvi.models.priors import Prior
 from seqvi.models.strains.data import MAX_STRAINS, Flows, priors_for
 from seqvi.models.strains.walks import Walk, Walks
@@ -45,8 +45,6 @@ def select(
     tasks: Map = map,
 ) -> Selection:
     """A pilot search sets the noise. A second, with that noise fixed, gives bounds that can be compared."""
-    if strains is not None and not 1 <= strains <= MAX_STRAINS:
-        raise InputError(f"the number of strains must lie between 1 and {MAX_STRAINS}")
     pilot = _Ladder(data, given, (seed, 0), tasks, strains)
     while len(pilot.optima) < pilot.top(1):
         pilot.grow(len(pilot.optima) + 1, fresh=1, splits=1)
@@ -67,7 +65,13 @@ def select(
         ladder.attempt(count, [("merge", ladder.optima[count + 1].factors)] * _MERGES)
     found = ladder.optima[ladder.choice].factors
     found = search.relabelled(found, np.argsort(-found["gamma"].mean.sum(1), kind="stable"))
-    return Selection(replace(ladder.data, strains=ladder.choice, found=found), ladder.optima, margin(data), genes)
+    data = replace(ladder.data, strains=ladder.choice, settled=True, found=found)
+    return Selection(data, ladder.optima, margin(data), genes)
+
+
+def settle(problem: Problem, settings: Settings) -> Flows:
+    data: Flows = problem.data
+    return data if data.settled else select(data, problem.given, data.strains or None, settings.seed).data
 
 
 def margin(data: Flows) -> float:

@@ -37,7 +37,7 @@ def simulate_with_truth(
     visits = np.array([data.lattice.tally(data.lattice.entered(edges)) for edges in truth["path"][:, 0]])
     data = replace(data, variance=data.lengths[:, None] * truth["theta"] * (visits.T @ truth["gamma"]) + 1)
     counts = draw(partial(program, data, priors), int(rng.integers(2**31)), truth)["counts"]
-    return replace(data, counts=counts), truth | {"visits": visits}
+    return replace(data, counts=counts, settled=True), truth | {"visits": visits}
 
 
 def _bubble_chain(bubbles: int, rng: np.random.Generator) -> Graph:

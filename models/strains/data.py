@@ -34,6 +34,8 @@ class Flows:
         kmers: [unitig] The unitig's own k-mers over the read length.
         variance: 1 / w as [unitig, sample].
         share: [unitig, sample] The power of each likelihood term: 1 / m for a unitig that m genes hold, 0 if missing.
+        strains: Their number, or 0 while it is still to be chosen.
+        settled: Whether `strains`, `variance` and `bias_scale` are final.
         bias_scale: The scale of theta's default prior.
         found: The best factors that the choice of `strains` came upon, from which the closed form continues.
     """
@@ -46,7 +48,8 @@ class Flows:
     kmers: Array
     variance: Array
     share: Array
-    strains: int = 1
+    strains: int = 0
+    settled: bool = False
     bias_scale: float = 0.1
     found: Mapping[str, Any] = field(default_factory=dict, repr=False)
 

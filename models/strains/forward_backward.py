@@ -68,3 +68,14 @@ def best_onward(offsets: Array, head: Array, log_steps: Array) -> Array:
             scores[edge] = log_steps[edge] + best[head[edge]]
             best[state] = max(best[state], scores[edge])
     return scores
+
+
+@compiled
+def expected_onward(offsets: Array, head: Array, log_steps: Array, rewards: Array) -> Array:
+    """For each edge, the mean sum of `rewards` from it to the end, its own included."""
+    mean, totals = np.zeros(len(offsets) - 1), np.zeros(len(head))
+    for state in range(len(mean) - 2, -1, -1):
+        for edge in range(offsets[state], offsets[state + 1]):
+            totals[edge] = rewards[edge] + mean[head[edge]]
+            mean[state] += math.exp(log_steps[edge]) * totals[edge]
+    return totals

@@ -10,6 +10,7 @@ from torch import Size, Tensor
 from torch.distributions import constraints
 
 from seqvi.io.graphs.lattice import Lattice
+from seqvi.models.strains.forward_backward import expected_onward
 from seqvi.models.strains.truncated import excess_at, hazard
 from seqvi.models.strains.walks import Walk, follow_best
 
@@ -47,44 +48,66 @@ class PyroTruncatedNormal(dist.TorchDistribution):  # type: ignore[misc]
 
 
 class PyroWalk(dist.TorchDistribution):  # type: ignore[misc]
-    """A path through `lattice` that leaves each state by a softmax of its edges' `logits`, given as [..., edge].
+    """A path through `lattice` that leaves each state by an edge with probability exp(`log_steps`), as [..., edge].
 
-    A value is 1 on the edges taken and 0 elsewhere.
+    A value is 1 on the edges taken and 0 elsewhere. `rsample` gives it the gradient of the marginals, which is exact
+    for any function that is linear in it, as `log_prob` is.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.boolean, 1)
+    has_rsample = True
 
-    def __init__(self, lattice: Lattice, logits: Tensor, batch_shape: Size | None = None) -> None:
-        self.lattice, self.logits = lattice, logits
-        batch_shape = logits.shape[:-1] if batch_shape is None else batch_shape
-        super().__init__(batch_shape, logits.shape[-1:], validate_args=False)
+    def __init__(self, lattice: Lattice, log_steps: Tensor, batch_shape: Size | None = None) -> None:
+        self.lattice, self.log_steps = lattice, log_steps
+        batch_shape = log_steps.shape[:-1] if batch_shape is None else batch_shape
+        super().__init__(batch_shape, log_steps.shape[-1:], validate_args=False)
 
     def expand(self, batch_shape: Size, _instance: Any = None) -> "PyroWalk":
-        return PyroWalk(self.lattice, self.logits, Size(batch_shape))
-
-    @property
-    def log_steps(self) -> Tensor:
-        """ln P(edge | its tail)."""
-        tail = torch.from_numpy(self.lattice.tail).expand_as(self.logits)
-        per_state = self.logits.new_zeros(*self.logits.shape[:-1], len(self.lattice.node))
-        peak = per_state.scatter_reduce(-1, tail, self.logits.detach(), "amax", include_self=False)
-        shifted = self.logits - peak.gather(-1, tail)
-        return shifted - per_state.scatter_add(-1, tail, shifted.exp()).gather(-1, tail).log()
+        return PyroWalk(self.lattice, self.log_steps, Size(batch_shape))
 
     @property
     def mean(self) -> Tensor:
         """Each edge's marginal probability."""
-        rows = self.log_steps.detach().reshape(-1, *self.event_shape).numpy()
-        flow = np.array([Walk(self.lattice, row).flow for row in rows])
-        return torch.from_numpy(flow).reshape(self.logits.shape).expand(self.shape())
+        return torch.as_tensor(_Flow.apply(self.log_steps, self.lattice)).expand(self.shape())
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         gumbel = -torch.empty(self.shape(sample_shape), dtype=torch.float64).exponential_().log()
-        return torch.from_numpy(follow_best(self.lattice, (self.logits.detach() + gumbel).numpy()))
+        return torch.from_numpy(follow_best(self.lattice, (self.log_steps.detach() + gumbel).numpy()))
+
+    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        flow = self.mean
+        return self.sample(sample_shape) + (flow - flow.detach())
 
     def log_prob(self, value: Tensor) -> Tensor:
         return (value * self.log_steps).sum(-1)
+
+
+class _Flow(torch.autograd.Function):
+    """Edge marginals from log steps. A step scales the paths through it, and so all that they earn from there on."""
+
+    @staticmethod
+    def forward(context: Any, log_steps: Tensor, lattice: Lattice) -> Tensor:
+        context.walks = [Walk(lattice, row) for row in log_steps.detach().reshape(-1, len(lattice.head)).numpy()]
+        return torch.tensor(np.array([walk.flow for walk in context.walks])).reshape(log_steps.shape)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        rewards = gradient.reshape(len(context.walks), -1).contiguous().numpy()
+        slopes = [
+            walk.flow * expected_onward(walk.lattice.offsets, walk.lattice.head, walk.log_steps, row)
+            for walk, row in zip(context.walks, rewards, strict=True)
+        ]
+        return torch.tensor(np.array(slopes)).reshape(gradient.shape), None
+
+
+def normalised(lattice: Lattice, logits: Tensor) -> Tensor:
+    """The log softmax of [..., edge] over the edges that leave each state."""
+    tail = torch.from_numpy(lattice.tail).expand_as(logits)
+    per_state = logits.new_zeros(*logits.shape[:-1], len(lattice.node))
+    peak = per_state.scatter_reduce(-1, tail, logits.detach(), "amax", include_self=False)
+    shifted = logits - peak.gather(-1, tail)
+    return shifted - per_state.scatter_add(-1, tail, shifted.exp()).gather(-1, tail).log()
 
 
 def visits_of(lattice: Lattice, path: Tensor) -> Tensor:
