@@ -78,7 +78,7 @@ class _WalksChart(Chart):
 
     def distribution(self, free: Tensor) -> Any:
         log_steps = self._log_steps(free)
-        return PyroWalk(self._lattice, log_steps + (_FLOOR - log_steps).relu().detach())
+        return PyroWalk(self._lattice, normalised(self._lattice, log_steps + (_FLOOR - log_steps).relu().detach()))
 
     def factor(self, free: Tensor) -> Walks:
         return Walks([Walk(self._lattice, row) for row in self._log_steps(free).numpy()])

@@ -17,7 +17,7 @@ _OVERLAP = 77
 
 
 def simulate(
-    seed: int, strains: int = 3, samples: int = 6, genes: int = 2, bubbles: int = 5, depth: float = 30.0
+    seed: int, strains: int = 3, samples: int = 5, genes: int = 2, bubbles: int = 4, depth: float = 30.0
 ) -> Flows:
     """`bubbles` is per gene, and `depth` the mean of a strain in a sample."""
     return simulate_with_truth(seed, strains, samples, genes, bubbles, depth)[0]
