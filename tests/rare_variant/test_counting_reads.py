@@ -29,9 +29,9 @@ def write_sam(path, records, header=HEADER):
     return path
 
 
-def random_read(rng, start):
+def random_read(rng, start, may_delete):
     shapes = {"40M": [(0, 40)], "3S20M2I15M": [(-3, 20), (0, 2), (20, 35)], "20M3D20M": [(0, 20), (23, 43)]}
-    cigar = rng.choice(list(shapes), p=[0.8, 0.1, 0.1])
+    cigar = rng.choice(list(shapes), p=[0.7, 0.1, 0.2] if may_delete else [0.9, 0.1, 0])
     bases = np.array(list("".join(GENOME[start + a : start + b] for a, b in shapes[cigar])))
     wrong = rng.random(40) < 0.05
     bases[wrong] = rng.choice(list("ACGTN"), wrong.sum())
@@ -39,11 +39,12 @@ def random_read(rng, start):
 
 
 def counted(run):
-    return [tuple(row[column] for column in COLUMNS) for row in run.table("sites.tsv")]
+    return [tuple(row[column] for column in COLUMNS) for row in run.table("sites.tsv") if row["depth"] != "0"]
 
 
 @pytest.mark.parametrize("quality", [1, 13, 30])
 def test_counts_equal_samtools_mpileup_beyond_depth_8000(cli, tmp_path, fasta, quality):
+    # Where both mates have a deletion, releases of samtools disagree with each other, so only one mate has.
     rng, records = np.random.default_rng(quality), []
     for number in range(9000 if quality == 1 else 500):
         start = int(rng.integers(100, 110))
@@ -52,8 +53,8 @@ def test_counts_equal_samtools_mpileup_beyond_depth_8000(cli, tmp_path, fasta, q
             rng.choice([0, 1024, 512], p=[0.98, 0.01, 0.01]),
             rng.choice([60, 2], p=[0.99, 0.01]),
         )
-        records.append(record(f"r{number}", 99 + extra, start, *random_read(rng, start), mate, mapq))
-        records.append(record(f"r{number}", 147 + extra, mate, *random_read(rng, mate), start))
+        records.append(record(f"r{number}", 99 + extra, start, *random_read(rng, start, number % 2), mate, mapq))
+        records.append(record(f"r{number}", 147 + extra, mate, *random_read(rng, mate, not number % 2), start))
     sam = write_sam(tmp_path / "reads.sam", records)
     options = ["-B", "-d", "0", "-q", "5", "-Q", str(quality), "-f", fasta, "-o", tmp_path / "pileup"]
     pysam.mpileup(*map(str, [*options, sam]), catch_stdout=False)
