@@ -1,0 +1,1 @@
+"""Solvers and results of the coverage model."""

@@ -1,0 +1,103 @@
+"""The closed form and EM. Both begin where the search ends, and finish on the bins themselves."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from seqvi.inference.ascent import ascend
+from seqvi.inference.coverage.assignments import SIDES, TINY, Assignments, Moments, terms_of
+from seqvi.inference.coverage.climbing import climbed
+from seqvi.inference.coverage.closed_form import factors_from, update_assignment
+from seqvi.inference.coverage.imitation import USED
+from seqvi.inference.coverage.response import corrected_rho
+from seqvi.inference.coverage.search import search
+from seqvi.inference.model import Factors, Schedule
+from seqvi.inference.problem import Problem, Settings, Solution
+from seqvi.io.arrays import Array
+from seqvi.models.coverage.data import Bins, Priors
+from seqvi.models.distributions import Delta
+
+_PLAIN, _LEAPING = Schedule(tolerance=1e-9, max_sweeps=10), Schedule(tolerance=1e-9, max_sweeps=500)
+_EM_SCHEDULE = Schedule(tolerance=1e-9, max_sweeps=5000)
+_BLURRED_BINS, _JITTER = 30.0, 0.25
+
+
+def closed_form(problem: Problem, settings: Settings) -> Solution:
+    data, priors = problem.data, problem.priors
+    task, grouped = search(data, priors, settings.seed, settings.map)
+    q, began = _on_bins(data, priors, grouped), time.perf_counter()
+    q, trace, converged = climbed(data, priors, q, task.noise, _PLAIN, leap=False)
+    diagnostics = {**_counts(data), "sweep_seconds": (time.perf_counter() - began) / len(trace)}
+    if not converged:
+        q, more, converged = climbed(data, priors, q, task.noise, _LEAPING)
+        trace += more
+    start = _blurred(data, priors, grouped, np.random.default_rng(settings.seed))
+    q = {**q, "rho_corrected": corrected_rho(task, q)}
+    return Solution(q, trace[-1], trace, len(trace), converged, diagnostics, start)
+
+
+def initial(data: Bins, priors: Priors, rng: np.random.Generator) -> Factors:
+    """Near a good optimum but not at it. No gradient method can do the search's work."""
+    return _blurred(data, priors, search(data, priors, int(rng.integers(2**32)))[1], rng)
+
+
+def em(problem: Problem, settings: Settings) -> Solution:
+    """Maximum likelihood over the components that the search left in use. The objective is the log-likelihood.
+
+    A Gaussian on a single value has unbounded likelihood, so each precision is capped at the most that its
+    variational update could give. The cap is fixed, which keeps every step an ascent.
+    """
+    data, priors = problem.data, problem.priors
+    task, grouped = search(data, priors, settings.seed, settings.map)
+    tally = grouped["assignment"].tally
+    caps = {s: grouped[f"{s}_precision"].concentration / getattr(priors, f"{s}_precision").rate for s in SIDES}
+    units = len(data.values) * np.log(task.noise)
+
+    def step(q: Factors) -> Factors:
+        return _em_step(data, q, {side: q["assignment"].tally[side] for side in SIDES}, caps)
+
+    own = replace(tally.specific, count=np.where(tally.specific.count >= USED, tally.specific.count, 0.0))
+    q = _em_step(data, grouped, {"common": tally.common, "specific": own}, caps)
+    q, trace, converged = ascend(q, step, lambda q: q["assignment"].log_normaliser.sum() + units, _EM_SCHEDULE)
+    trace = [value - units for value in trace]
+    return Solution(q, trace[-1], trace, len(trace), converged, _counts(data))
+
+
+def _em_step(data: Bins, before: Factors, moments: dict[str, Moments], caps: dict[str, Array]) -> Factors:
+    """The M step from `moments`, then the E step. A component without bins stays where it was, with weight 0."""
+    rho = np.minimum(moments["specific"].count.sum(1) / np.maximum(data.sizes, 1), 1.0)
+    q, terms = {"rho": Delta(rho)}, []
+    for side, share in zip(SIDES, (1 - rho, rho), strict=True):
+        count, used = moments[side].count, moments[side].count > 1e-12
+        weight = (count + TINY) / (count + TINY).sum(-1, keepdims=True)
+        mean = np.where(used, moments[side].mean, before[f"{side}_mean"].mean)
+        fitted = 1 / np.maximum(moments[side].sd ** 2, 1 / caps[side])
+        precision = np.where(used, fitted, before[f"{side}_precision"].mean)
+        q |= {f"{side}_weight": Delta(weight)} if count.shape[-1] > 1 else {}
+        q |= {f"{side}_mean": Delta(mean), f"{side}_precision": Delta(precision)}
+        with np.errstate(divide="ignore"):
+            terms.append((np.log(share[:, None] * weight) + np.log(precision / (2 * np.pi)) / 2, mean, precision))
+    return {**q, "assignment": Assignments(data, terms_of(*terms), data.counts[0])}
+
+
+def _on_bins(data: Bins, priors: Priors, grouped: Factors) -> Factors:
+    return {**grouped, **update_assignment(data, priors, grouped)}
+
+
+def _blurred(data: Bins, priors: Priors, q: Factors, rng: np.random.Generator) -> Factors:
+    """Factors that know only roughly where the components are: means moved at random, and the evidence of few bins."""
+    blurred = []
+    for moments in (q["assignment"].tally[side] for side in SIDES):
+        kept = np.minimum(_BLURRED_BINS / np.maximum(moments.count.sum(-1, keepdims=True), 1.0), 1.0)
+        count = np.where(moments.count >= USED, np.maximum(kept * moments.count, np.minimum(moments.count, 5.0)), 0.0)
+        mean = moments.mean + _JITTER * moments.sd * rng.standard_normal(count.shape)
+        blurred.append(Moments(count, mean, count * (1.2 * moments.sd) ** 2))
+    rho = q["rho"]
+    vague = np.minimum(_BLURRED_BINS / (rho.a + rho.b), 1.0)
+    start = {**factors_from(data, priors, *blurred), "rho": type(rho)(1 + vague * rho.a, 1 + vague * rho.b)}
+    return _on_bins(data, priors, start)
+
+
+def _counts(data: Bins) -> dict[str, int]:
+    return dict(zip(SIDES, data.counts, strict=True))

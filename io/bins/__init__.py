@@ -1,0 +1,1 @@
+"""Coverage bins and their segments, from tables, copy-number files and alignments."""

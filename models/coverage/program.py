@@ -1,0 +1,45 @@
+"""The coverage model as a Pyro program."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.ops.indexing import Vindex
+from torch import Tensor
+
+from seqvi.models.coverage.data import Bins, Priors
+from seqvi.models.pyro_priors import to_pyro
+from seqvi.models.runtime import tensor
+
+
+def program(data: Bins, priors: Priors) -> None:
+    """A bin's assignment numbers the common components first, then its segment's own. A lone weight is 1, not a site."""
+    common, specific = data.counts
+    rho_prior = to_pyro(priors.rho)
+    common_priors = to_pyro(priors.common_mean), to_pyro(priors.common_precision)
+    specific_priors = to_pyro(priors.specific_mean), to_pyro(priors.specific_precision)
+    weight_prior = to_pyro(priors.specific_weight, specific) if specific > 1 else None
+    one = torch.ones(1, 1, 1, dtype=torch.float64)
+
+    common_weight = pyro.sample("common_weight", to_pyro(priors.common_weight, common)) if common > 1 else one
+    with pyro.plate("common", common, dim=-1):
+        common_mean = pyro.sample("common_mean", common_priors[0])
+        common_precision = pyro.sample("common_precision", common_priors[1])
+    with pyro.plate("segment", len(data.labels), dim=-2):
+        rho = pyro.sample("rho", rho_prior)
+        specific_weight = pyro.sample("specific_weight", weight_prior) if specific > 1 else one
+        with pyro.plate("specific", specific, dim=-1):
+            specific_mean = pyro.sample("specific_mean", specific_priors[0])
+            specific_precision = pyro.sample("specific_precision", specific_priors[1])
+
+    def by_bin(shared: Tensor, own: Tensor) -> Tensor:
+        """[..., 1 or segment, common] and [..., segment, specific] to [..., bin, 1, component]."""
+        table = torch.cat([shared.expand(*own.shape[:-1], common), own], -1)
+        return table.index_select(-2, torch.from_numpy(data.segment).long()).unsqueeze(-2)
+
+    shares = (1 - rho[..., None]) * common_weight, rho[..., None] * specific_weight
+    logits = by_bin(*(share.squeeze(-2).log() for share in shares))
+    means, sds = by_bin(common_mean, specific_mean), by_bin(common_precision.rsqrt(), specific_precision.rsqrt())
+    with pyro.plate("bin", len(data.values), dim=-2):
+        component = pyro.sample("assignment", dist.Categorical(logits=logits))
+        level, sd = Vindex(means)[..., component], Vindex(sds)[..., component]
+        pyro.sample("value", dist.Normal(level, sd), obs=tensor(data.values[:, None]))

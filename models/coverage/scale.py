@@ -1,0 +1,49 @@
+"""The location and scales of a data set, from which default priors and starting points take their units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqvi.io.arrays import Array
+
+_SD_PER_MEDIAN_DEVIATION, _SD_PER_MEAN_DEVIATION = 1.4826, 1.2533  # for a Gaussian
+_SMALLEST = 1e-30
+_ENOUGH_BINS = 3  # for a segment to show its own spread
+
+
+@dataclass(frozen=True)
+class Scale:
+    centre: float  # the median
+    noise: float  # the robust sd within a segment
+    reach: float  # the sd of a Gaussian that is wide enough to put a component anywhere in the data
+    medians: Array  # [segment]; NaN where there is no bin
+
+
+def scale_of(values: Array, segment: Array, sizes: Array) -> Scale:
+    ordered, first = values[np.lexsort((values, segment))], np.cumsum(sizes) - sizes
+    middle = [ordered[np.minimum(first + half, len(values) - 1)] for half in ((sizes - 1) // 2, sizes // 2)]
+    medians = np.where(sizes > 0, (middle[0] + middle[1]) / 2, np.nan)
+    centre = float(np.median(values))
+    deviations = abs(values - centre)
+    spread = _robust_sd(deviations) or abs(centre) or 1.0
+    noise = max(_robust_sd(abs(values - medians[segment])[sizes[segment] >= _ENOUGH_BINS]) or spread, _SMALLEST)
+    return Scale(centre, noise, max(4 * spread, 4 * noise, float(deviations.max()) / 3), medians)
+
+
+def _robust_sd(deviations: Array) -> float:
+    """From absolute deviations. Where most are ties, their median is 0 and their mean stands in."""
+    if not len(deviations):
+        return 0.0
+    return float(_SD_PER_MEDIAN_DEVIATION * np.median(deviations) or _SD_PER_MEAN_DEVIATION * deviations.mean())
+
+
+def rounding_step(values: Array, segment: Array) -> float:
+    """The spacing of values that were rounded coarsely, as small read counts are, or else 0."""
+    distinct = np.unique(values)
+    if len(distinct) < 4 or len(values) < 3 * len(distinct):
+        return 0.0
+    gaps = np.diff(distinct)
+    step = float(np.median(gaps))
+    sizes = np.bincount(segment)
+    deviation = np.median(abs(values - (np.bincount(segment, values) / np.maximum(sizes, 1))[segment]))
+    return step if gaps.min() > 0.9 * step and step / 4 <= deviation <= 30 * step else 0.0
