@@ -121,6 +121,8 @@ def marginal_of(name: str, distribution: Distribution, layout: Layout | None) ->
     shape = distribution.mean.shape
     layout = layout or Layout({f"{name}_dim_{axis}": range(size) for axis, size in enumerate(shape)})
     dims = {dim: np.asarray(labels) for dim, labels in layout.dims.items()}
+    if set(spare := shape[len(dims) :]) == {1}:  # left by the plates that a site stands outside
+        distribution, shape = distribution[(slice(None),) * len(dims) + (0,) * len(spare)], shape[: len(dims)]
     if tuple(map(len, dims.values())) != shape:
         raise ValueError(f"site {name} has shape {shape}, but its layout has {tuple(map(len, dims.values()))}")
     return Marginal(distribution, dims, np.broadcast_to(True if layout.present is None else layout.present, shape))
