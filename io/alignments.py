@@ -16,6 +16,7 @@ from seqvi.io.text import first_bytes, read_lines
 
 DEFAULT_BASE_QUALITY = 30  # of reads stored without qualities
 EXCLUDED_FLAGS = {"unmapped": 0x4, "secondary": 0x100, "qc_fail": 0x200, "duplicate": 0x400, "supplementary": 0x800}
+_CRAM_EOF_SIZE = 38
 _SAM_HEADERS = (b"@HD\t", b"@SQ\t", b"@RG\t", b"@PG\t", b"@CO\t")
 
 
@@ -58,6 +59,8 @@ def open_alignments(path: Path, reference: Reference | None, scratch: Path) -> A
     magic = first_bytes(path, 4)
     if magic == b"CRAM" and reference is None:
         raise error_at(path, None, "CRAM needs the FASTA that it was written against; give it with --reference")
+    if magic == b"CRAM" and not _is_whole_cram(path):
+        raise error_at(path, None, "is truncated: CRAM's end-of-file marker is missing; copy the file again")
     cram_reference = reference.indexed if reference and magic == b"CRAM" else None
     folder = Path(tempfile.mkdtemp(dir=scratch))
     indexed = path if magic in (b"BAM\1", b"CRAM") else _sam_to_bam(path, folder)
@@ -116,6 +119,14 @@ def _opened(path: Path, source: Path, reference: Path | None, index: Path | None
         if file is not None:
             with suppress(OSError):  # a failed read is reported again on closing
                 file.close()
+
+
+def _is_whole_cram(path: Path) -> bool:
+    """htslib reads a file that was cut between two containers without complaint. Versions from 2.1 end in a marker."""
+    with path.open("rb") as stream:
+        version = stream.read(6)[4:]
+        stream.seek(max(path.stat().st_size - _CRAM_EOF_SIZE, 0))
+        return version < b"\2\1" or b"\xe0EOF" in stream.read()
 
 
 def _sam_to_bam(path: Path, folder: Path) -> Path:

@@ -33,7 +33,7 @@ def read_likelihoods(
         genome = open_reference(Path(reference), Path(folder))
         samples = open_samples(list(map(Path, files)), genome, Path(folder), per_file=per_file)
         given = None if candidates is None else Path(candidates)
-        source = Source(genome, samples, Path(folder), Options(**options), regions, given)
+        source = Source(genome, samples, Options(**options), regions, given)
         loci, widest = [], np.ones(2, int)
         for found in (found for tile in source.tiles() for found in source.loci(tile)):
             for skipped in found.skipped:

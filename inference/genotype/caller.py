@@ -1,13 +1,17 @@
 """From a batch of loci to genotype calls."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from seqvi.inference.calling.batches import Batch
 from seqvi.inference.calling.reading import read_likelihoods
-from seqvi.inference.calling.records import genotype_records
+from seqvi.inference.calling.records import Record, genotype_records
+from seqvi.inference.calling.strands import one_strand
+from seqvi.inference.calling.support import supported_allele
 from seqvi.inference.calling.tiles import Called
 from seqvi.inference.posterior import Posterior
+from seqvi.io.reads.locus import Locus
 from seqvi.models.genotype.data import ploidy_of
 from seqvi.models.genotypes import genotype_log_likelihood
 from seqvi.models.reads import ReadLikelihoods
@@ -27,5 +31,17 @@ def call_batch(fit: Callable[[ReadLikelihoods], Posterior], min_quality: float, 
     likelihoods = genotype_log_likelihood(batch.data.log_likelihood, ploidy_of(batch.data))
     records = []
     for locus, own, likelihood in zip(batch.loci, posterior.factors["genotype"].log_probs, likelihoods, strict=True):
-        records += genotype_records(locus, own, ploidy, min_quality=min_quality, log_likelihood=likelihood)
+        for record in genotype_records(locus, own, ploidy, min_quality=min_quality, log_likelihood=likelihood):
+            biased = _on_one_strand(locus, record)
+            records.append(replace(record, filters=(*record.filters, "StrandBias")) if biased else record)
     return Called(records, [posterior.reported()])
+
+
+def _on_one_strand(locus: Locus, record: Record) -> bool:
+    """Whether every carrier is heterozygous, with its ALT reads on one strand where its REF reads are not."""
+    carriers = [sample for sample, own in enumerate(record.called) if any(own)]
+    if not carriers or not all(0 in record.called[sample] for sample in carriers):
+        return False
+    support, reverse = supported_allele(locus, record.site, record.allele_of), locus.reverse[:, record.site]
+    masks = (locus.sample == sample for sample in carriers)
+    return all(one_strand(reverse[own & (support > 0)], reverse[own & (support == 0)]) for own in masks)

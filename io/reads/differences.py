@@ -83,7 +83,7 @@ def _scan(
     count = compared = 0
     for number in range(len(reads)):
         read = reads[number]
-        position, offset, bases = read.start - origin, 0, read.bases
+        position, offset, bases = read.start - origin, np.int64(0), read.bases
         for index in range(read.operations):
             operation, size = operation_at(data, read.cigar, index)
             in_read, in_reference = USES_READ >> operation & 1, USES_REFERENCE >> operation & 1
@@ -91,22 +91,30 @@ def _scan(
                 for step in range(max(-position, 0), min(size, len(reference) - position)):
                     base, expected = base_at(data, bases, offset + step), reference[np.uint64(position + step)]
                     compared += expected != ANY_BASE
-                    if base & expected or not _is_plain(base):
+                    if base & expected:
+                        continue
+                    if base == 0:  # "=", which is spelt out here for all that follows
+                        data[bases + (offset + step >> 1)] |= expected << 4 - 4 * (offset + step & 1)
+                    if not _is_plain(base):
                         continue
                     quality = data[read.qualities + offset + step]
                     if quality < min_quality:
                         doubtful[number] += 1
                         continue
                     if count < len(rows):
-                        _fill(rows[count], position + step, 1, 1, base, number, offset + step, 0, quality)
+                        row = rows[count]
+                        row.position, row.removed, row.added, row.shift = position + step, 1, 1, 0
+                        row.read, row.offset, row.quality = number, offset + step, quality
+                        row.key = row.position << _ALLELE_BITS | base
                     count += 1
             elif operation in (INSERTION, DELETION) and size and read.start < position + origin < read.end:
                 shift, allele = _left_shift(data, bases, offset, reference, position, size, operation == INSERTION)
-                if shift >= 0:
-                    if count < len(rows):
-                        removed, added = size * in_reference, size * in_read
-                        _fill(rows[count], position - shift, removed, added, allele, number, offset, shift, -1)
-                    count += 1
+                if shift >= 0 and count < len(rows):
+                    row = rows[count]
+                    row.position, row.removed, row.added = position - shift, size * in_reference, size * in_read
+                    row.read, row.offset, row.quality, row.shift = number, offset, _INDEL_QUALITY, shift
+                    row.key = row.position << _ALLELE_BITS | allele
+                count += shift >= 0
             offset += size * in_read
             position += size * in_reference
     return count, compared
@@ -134,13 +142,3 @@ def _left_shift(
             return -1, 0
         allele = (allele * 1000003 + base) % 68719476721
     return shift, 16 + allele % ((1 << _ALLELE_BITS) - 16)
-
-
-@compiled
-def _fill(
-    row: Array, position: int, removed: int, added: int, allele: int, read: int, offset: int, shift: int, quality: int
-) -> None:
-    row["key"] = position << _ALLELE_BITS | allele
-    row["position"], row["removed"], row["added"] = position, removed, added
-    row["read"], row["offset"], row["shift"] = read, offset, shift
-    row["quality"] = _INDEL_QUALITY if quality < 0 else quality

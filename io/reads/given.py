@@ -66,7 +66,7 @@ def with_given(
     merged = {candidate.variant: candidate for candidate in found}
     for written, line in listed:
         there = reference[written.position - origin : written.end - origin]
-        if not written.ref.startswith(there):
+        if any(base not in (own, "N") for own, base in zip(written.ref, there, strict=False)):
             problem = f"REF is {quoted(written.ref)} but the reference has {quoted(there)}"
             raise error_at(path, line, f"{problem}; give the reference that the variants were called on")
         variant = left_aligned(written, reference, origin)

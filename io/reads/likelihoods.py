@@ -102,7 +102,7 @@ def _score(
         low = high = positions[0] - origin
         flawless = 1.0
         for i in range(size):
-            bases[i] = base_at(data, read.bases, offset + i) or codes[positions[i] - origin]  # 0 is "="
+            bases[i] = base_at(data, read.bases, offset + i)
             errors[i] = 0.75 if bases[i] == ANY_BASE else _BASE_ERROR[data[read.qualities + offset + i]]
             flawless *= 1 - errors[i]
             low, high = min(low, positions[i] - origin - i), max(high, positions[i] - origin - i)

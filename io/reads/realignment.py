@@ -82,7 +82,7 @@ def _fill(data: Array, read: Array, reference: Array, width: int, costs: Array, 
     best, best_row, best_diagonal = _NEVER, 0, 0
     for i in range(read["length"]):
         base = base_at(data, read["bases"], i)
-        mismatch = min(np.int64(data[read["qualities"] + i]) + 3, _MISMATCH) if base else 0
+        mismatch = min(np.int64(data[read["qualities"] + i]) + 3, _MISMATCH)
         start = _CLIP + _PER_CLIPPED * i if i else 0
         rest = read["length"] - 1 - i
         finish = _CLIP + _PER_CLIPPED * rest if rest else 0

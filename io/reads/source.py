@@ -7,24 +7,24 @@ from pathlib import Path
 
 import numpy as np
 
-from seqvi.io.alignments import EXCLUDED_FLAGS
 from seqvi.io.arrays import Array
 from seqvi.io.errors import InputError
-from seqvi.io.reads import tiles
 from seqvi.io.reads.builder import Builder
 from seqvi.io.reads.candidates import Candidate, join_adjacent, propose
 from seqvi.io.reads.differences import Differences, find_differences
+from seqvi.io.reads.filters import filter_reads, owned
 from seqvi.io.reads.given import read_given, with_given
-from seqvi.io.reads.locus import Locus, Skipped
+from seqvi.io.reads.locus import Locus, Skipped, Variant
 from seqvi.io.reads.options import MARGIN, MAX_INDEL, MAX_LOCUS_SPAN, MAX_LOCUS_VARIANTS, Options
-from seqvi.io.reads.samples import NO_SAMPLE, Samples
+from seqvi.io.reads.samples import Samples
 from seqvi.io.reads.sites import record_start
 from seqvi.io.reads.table import TO_CODES, Reads, fetch_reads
-from seqvi.io.reads.tiles import Tile
+from seqvi.io.reads.tiles import Tile, cut_tiles
 from seqvi.io.reads.windows import windows
 from seqvi.io.reference import Reference
 from seqvi.io.regions import Region, select_regions, within
 
+TILE_SIZE = 250_000
 MAX_READS = 300_000  # held at once, unless they all lie within a few thousand bases
 _LEAST_COMPARED = 2000  # bases, to say that a reference is wrong
 
@@ -43,7 +43,6 @@ class Source:
 
     reference: Reference
     samples: Samples
-    scratch: Path
     options: Options = field(default_factory=Options)
     regions: str | None = None
     candidates: Path | None = None
@@ -54,76 +53,66 @@ class Source:
         given = read_given(self.candidates, self.reference) if self.candidates else None
         if given and filtered is not None:
             filtered.update(given.filtered)
-        return list(tiles.cut_tiles(regions, self.samples, given.by_contig if given else None, tiles.TILE_SIZE))
+        return list(cut_tiles(regions, self.samples, given.by_contig if given else None, TILE_SIZE))
 
     def loci(self, tile: Tile) -> Iterator[Found]:
         """The tile's loci in order: all at once, or in parts if its reads are too many."""
-        span = tile.span
-        around = Region(span.contig, span.start - MARGIN, span.end + MARGIN)
-        reads = fetch_reads(self.samples, around, self.scratch, MAX_READS if span.end - span.start > MARGIN else None)
-        if reads is None:
+        found = self._find(tile)
+        if found is not None:
+            yield found
+        else:
             for half in tile.halves():
                 yield from self.loci(half)
-            return
-        found = Found()
-        reads = self._filter(reads, tile, found)
-        origin = around.start - MARGIN
+
+    def _find(self, tile: Tile) -> Found | None:
+        span, options = tile.span, self.options
+        around = Region(span.contig, span.start - MARGIN, span.end + MARGIN)
+        reads = fetch_reads(self.samples, around, MAX_READS if span.end - span.start > MARGIN else None)
+        if reads is None:
+            return None
+        reads, filtered = filter_reads(reads, tile, options.min_mapping_quality)
+        own, origin = owned(reads.rows, tile), around.start - MARGIN
         bases = self.reference.fetch(span.contig, origin, around.end + MARGIN)
         codes, reference = np.frombuffer(bases.translate(TO_CODES), np.uint8), bases.decode()
-        reads, differences = find_differences(reads, codes, origin, self.options.min_base_quality)
-        candidates = self._candidates(reads, differences, reference, origin, tile, found)
-        builder = Builder(span.contig, reference, origin, reads, candidates, self.options.max_haplotypes)
-        starts = np.array([record_start(candidate.variant) for candidate in candidates], np.int64)
-        wanted = self._wanted(candidates, starts, tile)
+        reads, differences = find_differences(reads, codes, origin, options.min_base_quality)
+        self._check_reference(differences, span)
+        filtered[f"mismatches below base quality {options.min_base_quality}"] = int(differences.doubtful[own].sum())
+        candidates, skipped = self._candidates(reads, differences.rows, reference, origin, tile)
+        builder = Builder(span.contig, reference, origin, reads, candidates, options.max_haplotypes)
+        starts, wanted = self._wanted(candidates, tile)
+        loci = []
         for run in windows(candidates):
-            first = min(starts[run][wanted[run]].tolist(), default=-1)
-            if span.start <= first < span.end:
+            if span.start <= min(starts[run][wanted[run]].tolist(), default=-1) < span.end:
                 region = builder.region(run)
-                if run.stop - run.start > MAX_LOCUS_VARIANTS:
-                    found.skipped.append(Skipped(region, f"more than {MAX_LOCUS_VARIANTS} candidates overlap"))
-                elif region.end - region.start > MAX_LOCUS_SPAN:
-                    found.skipped.append(Skipped(region, f"overlapping candidates span over {MAX_LOCUS_SPAN} bases"))
-                else:
-                    locus = builder.locus(run, wanted[run].tolist())
-                    found.loci += [locus] * any(site.wanted for site in locus.sites)
-        del reads, builder
-        yield found
-
-    def _wanted(self, candidates: Sequence[Candidate], starts: Array, tile: Tile) -> Array:
-        asked = np.array([candidate.given or self.candidates is None for candidate in candidates], bool)
-        return np.asarray(within(tile.wanted, tile.span.contig, starts) & asked)
-
-    def _filter(self, reads: Reads, tile: Tile, found: Found) -> Reads:
-        rows, least = reads.rows, self.options.min_mapping_quality
-        reasons = {f"{name.replace('_', '-')} reads": rows["flag"] & flag != 0 for name, flag in EXCLUDED_FLAGS.items()}
-        reasons["reads without a known read group"] = rows["sample"] == NO_SAMPLE
-        reasons["reads without bases or an alignment"] = rows["length"] == 0
-        reasons[f"reads below mapping quality {least}"] = rows["mapping_quality"] < least
-        own, kept = _owned(rows, tile), np.ones(len(rows), bool)
-        for reason, fails in reasons.items():
-            found.filtered[reason] += int(np.count_nonzero(fails & kept & own))
-            kept &= ~fails
-        found.reads = int(np.count_nonzero(kept & own))
-        return reads if kept.all() else Reads(reads.records, rows[kept])
+                if reason := _locus_problem(run.stop - run.start, region):
+                    skipped.append(Skipped(region, reason))
+                    continue
+                locus = builder.locus(run, wanted[run].tolist())
+                if any(site.wanted for site in locus.sites):
+                    loci.append(locus)
+        return Found(loci, skipped, filtered, int(own.sum()))
 
     def _candidates(
-        self, reads: Reads, differences: Differences, reference: str, origin: int, tile: Tile, found: Found
-    ) -> list[Candidate]:
-        self._check_reference(differences, tile.span)
-        doubtful = int(differences.doubtful[_owned(reads.rows, tile)].sum())
-        found.filtered[f"mismatches below base quality {self.options.min_base_quality}"] += doubtful
-        candidates = propose(reads, differences.rows, reference, origin, self.options)
+        self, reads: Reads, differences: Array, reference: str, origin: int, tile: Tile
+    ) -> tuple[list[Candidate], list[Skipped]]:
+        candidates = propose(reads, differences, reference, origin, self.options)
         if self.candidates is None:
             candidates = join_adjacent(candidates)
         else:
             candidates = with_given(candidates, tile.given, self.candidates, reference, origin)
-        long = [c for c in candidates if max(len(c.variant.ref), len(c.variant.alt)) > MAX_INDEL]
-        starts = np.array([record_start(candidate.variant) for candidate in long], np.int64)
-        for candidate, start, wanted in zip(long, starts.tolist(), self._wanted(long, starts, tile), strict=True):
-            if wanted and tile.span.start <= start < tile.span.end:
-                region = Region(tile.span.contig, start, candidate.variant.end)
-                found.skipped.append(Skipped(region, f"an allele is longer than {MAX_INDEL} bases"))
-        return [c for c in candidates if max(len(c.variant.ref), len(c.variant.alt)) <= MAX_INDEL]
+        usable, skipped = [], []
+        for candidate, start, wanted in zip(candidates, *self._wanted(candidates, tile), strict=True):
+            if not (reason := _variant_problem(candidate.variant, reference, origin)):
+                usable.append(candidate)
+            elif wanted and tile.span.start <= start < tile.span.end:
+                skipped.append(Skipped(Region(tile.span.contig, int(start), candidate.variant.end), reason))
+        return usable, skipped
+
+    def _wanted(self, candidates: Sequence[Candidate], tile: Tile) -> tuple[Array, Array]:
+        """Where each candidate's record starts, and whether the user asked for it."""
+        starts = np.array([record_start(candidate.variant) for candidate in candidates], np.int64)
+        asked = np.array([candidate.given or self.candidates is None for candidate in candidates], bool)
+        return starts, within(tile.wanted, tile.span.contig, starts) & asked
 
     def _check_reference(self, differences: Differences, span: Region) -> None:
         """No aligner keeps reads that differ at every other base."""
@@ -133,10 +122,14 @@ class Source:
             raise InputError(f"{self.reference.path}: {problem}; give the reference that they were aligned to")
 
 
-def _owned(rows: Array, tile: Tile) -> Array:
-    """Which reads first meet a wanted region within the tile, so that each is counted once."""
-    starts, ends = np.array([(region.start, region.end) for region in tile.wanted] + [(2**62, 2**62)]).T
-    first = np.maximum(rows["start"], starts[ends.searchsorted(rows["start"], "right")])
-    return np.asarray(
-        (first < np.maximum(rows["end"], rows["start"] + 1)) & (tile.span.start <= first) & (first < tile.span.end)
-    )
+def _variant_problem(variant: Variant, reference: str, origin: int) -> str | None:
+    if max(len(variant.ref), len(variant.alt)) > MAX_INDEL:
+        return f"an allele is longer than {MAX_INDEL} bases"
+    return "the reference is not known" if "N" in reference[variant.position - origin : variant.end - origin] else None
+
+
+def _locus_problem(candidates: int, region: Region) -> str | None:
+    if candidates > MAX_LOCUS_VARIANTS:
+        return f"more than {MAX_LOCUS_VARIANTS} candidates overlap"
+    too_long = region.end - region.start > MAX_LOCUS_SPAN
+    return f"overlapping candidates span more than {MAX_LOCUS_SPAN} bases" if too_long else None

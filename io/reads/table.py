@@ -4,12 +4,13 @@ Asking pysam for each read's bases and qualities costs more than all that follow
 back out as plain BAM records (SAM specification, section 4.2), whatever their format was, and they are used in place.
 """
 
+import os
 import tempfile
 import zlib
 from collections import deque
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pysam
@@ -42,13 +43,13 @@ class Reads:
     rows: Array
 
 
-def fetch_reads(samples: Samples, region: Region, scratch: Path, most: int | None = None) -> Reads | None:
+def fetch_reads(samples: Samples, region: Region, most: int | None = None) -> Reads | None:
     """Every read that overlaps `region`, unfiltered; None if there are more than `most`."""
     buffers, tables, size = [], [np.empty(0, READ)], 0
     for file in samples.files:
         if region.contig not in file.alignments.occupied:
             continue
-        records, sample = _records(file, region, scratch, None if most is None else most + 1)
+        records, sample = _records(file, region, None if most is None else most + 1)
         rows = np.empty(_count(records), READ)
         if most is not None and (most := most - len(rows)) < 0:
             return None
@@ -66,11 +67,11 @@ def fetch_reads(samples: Samples, region: Region, scratch: Path, most: int | Non
     return Reads(np.concatenate([np.empty(0, np.uint8), *buffers]), rows[np.argsort(rows["start"], kind="stable")])
 
 
-def _records(file: SampleFile, region: Region, scratch: Path, most: int | None) -> tuple[Array, int | list[int]]:
+def _records(file: SampleFile, region: Region, most: int | None) -> tuple[Array, int | list[int]]:
     """The records end to end, and the sample of each."""
     sample: int | list[int]
-    with tempfile.NamedTemporaryFile(dir=scratch) as copy:
-        with file.alignments.open() as source, pysam.AlignmentFile(copy.name, "wb0", template=source) as sink:
+    with _nameless_file() as copy:
+        with file.alignments.open() as source, pysam.AlignmentFile(copy, "wb0", template=source) as sink:
             reads = islice(source.fetch(region.contig, max(region.start, 0), region.end), most)
             if isinstance(file.sample, int):
                 sample = file.sample
@@ -80,11 +81,17 @@ def _records(file: SampleFile, region: Region, scratch: Path, most: int | None) 
                 for read in reads:
                     sink.write(read)
                     sample.append(file.sample.get(str(read.has_tag("RG") and read.get_tag("RG")), NO_SAMPLE))
+        copy.seek(0)
         plain = bytearray()
         while head := copy.read(18):  # of a BGZF block; it ends with the block's size less 1
             plain += zlib.decompress(copy.read(int.from_bytes(head[16:], "little") - 17), -15, 1 << 16)
     data = np.frombuffer(plain, np.uint8)
     return data[_header_size(data) :], sample
+
+
+def _nameless_file() -> BinaryIO:
+    """In memory, where the system allows it."""
+    return open(os.memfd_create("reads"), "w+b") if hasattr(os, "memfd_create") else tempfile.TemporaryFile()
 
 
 @compiled
@@ -108,7 +115,7 @@ def base_at(data: Array, bases: int, index: int) -> int:
 
 @compiled
 def _header_size(data: Array) -> int:
-    size = 12 + integer_at(data, 4)
+    size = 12 + integer_at(data, np.int64(4))  # a bare literal would be compiled for separately
     for _ in range(integer_at(data, size - 4)):
         size += 8 + integer_at(data, size)
     return size
@@ -116,7 +123,7 @@ def _header_size(data: Array) -> int:
 
 @compiled
 def _count(data: Array) -> int:
-    count = offset = 0
+    count = offset = np.int64(0)
     while offset < len(data):
         offset += 4 + integer_at(data, offset)
         count += 1
@@ -126,7 +133,7 @@ def _count(data: Array) -> int:
 @compiled
 def _describe(data: Array, shift: int, rows: Array) -> None:
     """Fill in a row for each record, with offsets moved by `shift`. A read that is of no use gets length 0."""
-    offset = 0
+    offset = np.int64(0)
     for row in rows:
         row.start = row.end = integer_at(data, offset + 8)
         row.mapping_quality = data[offset + 13]

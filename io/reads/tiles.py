@@ -10,8 +10,6 @@ from seqvi.io.reads.options import MARGIN, MAX_INDEL
 from seqvi.io.reads.samples import Samples
 from seqvi.io.regions import Region, tile
 
-TILE_SIZE = 250_000
-
 
 @dataclass(frozen=True)
 class Tile:
@@ -59,7 +57,9 @@ def _with_reads(spans: Sequence[Region], samples: Samples) -> list[Region]:
                 if found[index] or span.contig not in file.alignments.occupied:
                     continue
                 if span.contig != contig or next_read < span.start:
-                    read = next(stream.fetch(span.contig, span.start), None)
+                    # The open-ended query costs more, so it is kept for where the span itself is empty.
+                    read = next(stream.fetch(span.contig, span.start, span.end), None)
+                    read = next(stream.fetch(span.contig, span.start), None) if read is None else read
                     contig, next_read = span.contig, float("inf") if read is None else read.reference_start
                 found[index] = next_read < span.end + MAX_INDEL
     return [span for span, has_reads in zip(spans, found, strict=True) if has_reads]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from seqvi.commands.base import Files
 from seqvi.commands.reads import Ploidy, ReadsCommand
+from seqvi.inference.calling.strands import FILTERS
 from seqvi.inference.genotype.model import GENOTYPE
 from seqvi.inference.model import Model
 from seqvi.reporting.pictures import genotype as pictures
@@ -34,7 +35,7 @@ class Genotype(ReadsCommand):
         source = self.source(job, paths, reference, ploidy=self.ploidy, haplotypes=6 * max(self.ploidy, 2), **rules)
         ploidies = [self.ploidy] * len(source.samples.names)
         caller = partial(call_batch, job.fitter, self.min_quality)
-        found = self.call_variants(job, source, ploidies, caller, examined_loci=60, pad_examined=True)
+        found = self.call_variants(job, source, ploidies, caller, filters=FILTERS, examined_loci=60, pad_examined=True)
         filtered = found.written - found.passed
         job.say(f"Genotyped {found.loci:,} loci. Variants that pass: {found.passed:,}; filtered: {filtered:,}.")
         if found.records:

@@ -88,7 +88,7 @@ class ReadsCommand(Command):
 
         from seqvi.io.reads.source import Source
 
-        return Source(genome, samples, job.scratch, chosen, self.regions, self.candidates)
+        return Source(genome, samples, chosen, self.regions, self.candidates)
 
     def call_variants(
         self,
@@ -131,8 +131,9 @@ class ReadsCommand(Command):
                 for skip in tile.skipped:
                     write_row(skips, (skip.region.contig, skip.region.start + 1, skip.region.end, skip.reason))
                 self._count(job, overview, tile)
-                for called in tile.batches if each else ():
-                    each(called)  # type: ignore[misc]
+                if each is not None:
+                    for called in tile.batches:
+                        each(called)
                 overview.records = sampled(overview.records + tile.records, Record.label, sizes[0], self.seed)
                 loci = sampled(loci + tile.loci, locus_label, sizes[1], self.seed)
         if loci:

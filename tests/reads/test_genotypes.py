@@ -1,0 +1,111 @@
+import math
+from collections import Counter
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+from seqvi import InputError, ReadLikelihoods
+from seqvi.models import genotypes_prior as priors
+from seqvi.models.genotypes import genotype_index, genotype_labels, genotypes, haplotype_limit
+from seqvi.models.reads_distribution import Read
+from seqvi.models.runtime import isolated
+
+
+def vcf_order(ploidy, last_allele, suffix=()):
+    """The recursion in the VCF specification's account of GL."""
+    for allele in range(last_allele + 1):
+        yield from [(allele, *suffix)] if ploidy == 1 else vcf_order(ploidy - 1, allele, (allele, *suffix))
+
+
+@pytest.mark.parametrize(("haplotypes", "ploidy"), [(1, 2), (4, 1), (3, 2), (3, 3), (5, 4)])
+def test_genotypes_are_in_vcf_order(haplotypes, ploidy):
+    listed = genotypes(haplotypes, ploidy)
+    assert list(map(tuple, listed.tolist())) == list(vcf_order(ploidy, haplotypes - 1))
+    assert genotype_index(listed[:, ::-1]).tolist() == list(range(len(listed)))
+
+
+def test_too_many_genotypes_are_refused_with_the_limit():
+    with pytest.raises(InputError, match=f"at most {haplotype_limit(40)} haplotypes"):
+        genotypes(200, 40)
+
+
+def locus(haplotypes, ploidy=2, **details):
+    return ReadLikelihoods(np.zeros((1, haplotypes)), ploidy, **details)
+
+
+def test_hardy_weinberg_is_the_sum_over_ordered_draws():
+    data = locus(3, 3, carries=[[0, 0], [1, 0], [1, 1]], is_indel=[False, True], mutability=[2, 5])
+    weights = np.array([1, 0.2, 0.2 * 0.05])
+    expected = Counter()
+    for slots in product(range(3), repeat=3):
+        expected["/".join(map(str, sorted(slots)))] += np.prod(weights[list(slots)] / weights.sum())
+    found = np.exp(priors.hardy_weinberg(data, 3).log_prior(0.1, 0.01))[0]
+    assert found == pytest.approx([expected[label] for label in genotype_labels(3, 3)])
+
+
+def test_the_coalescent_prior_follows_the_neutral_spectrum():
+    odds = np.exp(priors.coalescent(locus(2, 4), 4).log_prior(1e-3))[0]
+    assert odds[1:] / odds[0] == pytest.approx(1e-3 / np.arange(1, 5))
+
+
+def test_variants_of_one_locus_share_a_genealogy():
+    """Against simulated trees of two haplotypes and the reference."""
+    rng = np.random.default_rng(0)
+    length = 3 * rng.exponential(1 / 3, 400_000) + 2 * rng.exponential(1, 400_000)
+    data = locus(4, carries=[[0, 0], [1, 0], [0, 1], [1, 1]])
+    chance = dict(zip(genotype_labels(4, 2), np.exp(priors.coalescent(data, 2).log_prior())[0], strict=True))
+    gain = (chance["0/3"] + chance["1/2"]) * chance["0/0"] / (chance["0/1"] * chance["0/2"])
+    assert gain == pytest.approx(np.mean(length**2) / length.mean() ** 2, rel=0.01)
+
+
+@pytest.mark.parametrize("prior", [priors.flat, priors.hardy_weinberg, priors.coalescent])
+def test_padding_changes_no_prior(prior):
+    padded = ReadLikelihoods([[0, -1, np.nan, np.nan]])
+    found = prior(padded, 2).log_prior()[0]
+    assert found[:3] == pytest.approx(prior(locus(2), 2).log_prior()[0])
+    assert (found[3:] == -np.inf).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "details", "message"),
+    [
+        ([0, 1], {}, r"\[read, haplotype\]"),
+        ([[0, 1], [0]], {}, "rectangular"),
+        ([[0, -1], [0, np.nan]], {}, "read 1 of sample 0 at locus 0"),
+        ([[-np.inf, -np.inf]], {}, "finite for at least one"),
+        ([[0, np.inf]], {}, r"never \+inf"),
+        ([[0, np.nan, -1]], {}, "must come last"),
+        (np.zeros((2, 201)), {}, "more than 200 haplotypes"),
+        ([[0, -1]], {"ploidy": 0}, "from 1 to 64"),
+        ([[0, -1]], {"ploidy": 2.5}, "whole number"),
+        ([[0, -1]], {"ploidy": [2, 2]}, "ploidy must be numbers that fit"),
+        ([[0, -1]], {"carries": np.eye(3)}, "carries must be"),
+        ([[0, -1]], {"mutability": 0}, "positive"),
+        ([[0, -1]], {"loci": ["a", "b"]}, "one label for each locus"),
+    ],
+)
+def test_a_bad_matrix_gets_a_clear_error(values, details, message):
+    with pytest.raises(InputError, match=message):
+        ReadLikelihoods(values, **details)
+
+
+def test_impossible_haplotypes_and_padding_are_stored_finite():
+    data = ReadLikelihoods([[[-2, -np.inf, np.nan], [np.nan] * 3], [[-1, -2, -3], [-4, -5, -6]]])
+    assert np.isfinite(data.log_likelihood).all()
+    assert data.read_present[:, 0].tolist() == [[True, False], [True, True]]
+    assert data.at(slice(1)).log_likelihood.tolist() == [[[[-2, -602]]]]
+
+
+@pytest.mark.parametrize("source", [torch.tensor(1), torch.tensor([0.25, 0.75, 0, 0], dtype=torch.float64)])
+def test_reads_are_drawn_as_often_as_their_log_prob_says(source):
+    data = ReadLikelihoods([[*np.log([0.6, 0.3, 0.1]), np.nan]])
+    read = Read(torch.tensor(data.log_likelihood), torch.tensor([[[3]]]), source)
+    chances = [read.log_prob(torch.tensor([[[shift]]])).exp().item() for shift in range(3)]
+    assert chances[0] == pytest.approx(0.3 if source.ndim == 0 else 0.25 * 0.6 + 0.75 * 0.3)
+    assert math.fsum(chances) == pytest.approx(1)
+    with isolated(0):
+        draws = read.sample((20_000,))
+    assert np.bincount(draws.ravel()) / 20_000 == pytest.approx(chances, abs=0.015)
+    assert np.exp(data.replicated(np.array([1])))[0, 0, 0, :3] == pytest.approx([0.1, 0.6, 0.3])
