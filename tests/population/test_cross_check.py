@@ -1,0 +1,95 @@
+from dataclasses import replace
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import special, stats
+
+import seqvi
+from seqvi.inference.population import closed_form
+from seqvi.inference.population.model import POPULATION
+from seqvi.inference.predictive import predictive_checks
+from seqvi.inference.problem import Problem
+from seqvi.models.population.frequencies import SITES, Frequencies, prior_concentration
+from seqvi.models.runtime import draw
+from tests.support import derivation, with_update
+
+MIXED = seqvi.simulate(POPULATION, loci=6, samples=8, haplotypes=[2, 3, 4] * 2, ploidy=[1, 2, 2, 3] * 2, depth=2)
+
+
+def test_the_cross_check_passes_with_several_haplotypes_and_ploidies():
+    check = seqvi.check("population", MIXED)
+    assert check.passed, str(check)
+    assert check["same_optimum"].figures["outcome"] == "same optimum"
+
+
+def test_the_derivation_holds_at_a_concentration_of_a_thousandth():
+    sparse = replace(SITES["frequencies"], default=seqvi.Dirichlet(1e-3))
+    check = derivation(replace(POPULATION, sites={"frequencies": sparse}), MIXED)
+    assert check.passed, check.at_fault
+
+
+def test_the_papers_use_of_the_prior_concentration_is_rejected():
+    def printed(data, priors, q):
+        return closed_form.update_genotype(
+            data, priors, {"frequencies": Frequencies(prior_concentration(data, priors))}
+        )
+
+    assert derivation(with_update(POPULATION, "genotype", printed), MIXED).at_fault == ("genotype",)
+
+
+def test_the_papers_single_ploidy_term_for_all_reads_is_rejected():
+    def printed(data, priors, q):
+        surplus = np.maximum(data.depth - 1, 0) * np.log(np.maximum(data.ploidy, 1))
+        return closed_form.elbo(data, priors, q) + surplus.sum()
+
+    assert derivation(replace(POPULATION, elbo=printed), MIXED).at_fault == ("elbo",)
+
+
+def test_counting_a_homozygote_once_is_rejected():
+    def wrong(data, priors, q):
+        carriers = np.einsum("lsg,lsgh->lh", q["genotype"].mean, data.table.copies[data.table.kind] > 0)
+        return {"frequencies": Frequencies(prior_concentration(data, priors) + carriers)}
+
+    assert derivation(with_update(POPULATION, "frequencies", wrong), MIXED).at_fault == ("frequencies",)
+
+
+def test_a_logistic_normal_prior_agrees_with_quadrature():
+    data = seqvi.simulate(POPULATION, loci=4, samples=12)
+    logits = np.linspace(-12, 12, 4001)  # of the reference's frequency
+    hardy_weinberg = stats.binom.pmf(np.arange(3)[:, None], 2, special.expit(-logits))
+    likelihood = np.where(data.ploidy[..., None] > 0, np.exp(data.log_likelihood) @ hardy_weinberg, 1).prod(1)
+    mass = likelihood * stats.norm(1, 0.8).pdf(logits) * np.diff(logits)[0]
+    mean = mass @ special.expit(-logits) / mass.sum(1)
+
+    priors = {"frequencies": "LogisticNormal(1, 0.8)"}
+    exact, svi = (seqvi.fit("population", data, priors=priors, method=method) for method in ("exact", None))
+    assert exact["frequencies"].mean[:, 1] == pytest.approx(mean, rel=1e-5)
+    assert exact.elbo == pytest.approx(np.log(mass.sum(1)).sum(), abs=1e-5)
+    assert svi.method == "svi"
+    assert (abs(svi["frequencies"].mean[:, 1] - mean) < 0.2 * exact["frequencies"].sd[:, 1]).all()
+
+
+def concentrated():
+    return dist.Dirichlet(pyro.sample("weight", dist.LogNormal(0.0, 1.0)) * torch.ones(2))
+
+
+@pytest.mark.parametrize("prior", ["LogisticNormal(0, 1)", concentrated])
+def test_other_priors_keep_padded_haplotypes_at_zero(prior):
+    given = seqvi.api.accept_priors({"frequencies": prior}, SITES)
+    frequencies = draw(Problem(POPULATION, MIXED, given).program, 0)["frequencies"][:, 0]
+    assert frequencies.sum(-1) == pytest.approx(1)
+    assert ((frequencies > 0) == MIXED.table.haplotype_present).all()
+
+
+def test_the_predictive_check_notices_a_cohort_without_heterozygotes():
+    def tail(dosage):
+        data = seqvi.GenotypeLikelihoods(np.where(np.eye(3)[dosage], 0, -40.0), depth=20)
+        fit = seqvi.fit("population", data)
+        fit = replace(fit, sites={"frequencies": fit["frequencies"]})
+        return predictive_checks(Problem(POPULATION, data), fit, 0)["heterozygous share"].summary()["posterior_tail"]
+
+    assert 0.05 < tail([0, 1, 1, 2] * 10) < 0.95
+    assert tail([0, 2] * 20) == 1
