@@ -24,6 +24,7 @@ class Geometry(ABC):
     """How a tensor of free parameters should be moved."""
 
     max_step: float | Tensor = 0.1
+    tolerance = 0.08  # the distance within which SVI counts as having stopped
 
     @abstractmethod
     def units(self, free: Tensor) -> Tensor: ...

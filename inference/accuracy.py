@@ -16,10 +16,9 @@ def differences(fit: Posterior, reference: Posterior) -> dict[str, dict[str, flo
     For a discrete site, `variation` is the total variation distance.
     """
     figures = {}
-    for name, target in reference.sites.items():
-        site = fit.sites.get(name)
-        derived = bool(reference.factors) and name not in reference.factors
-        if site is not None and not derived and site.present.shape == target.present.shape:
+    for name in reference.latent_sites():
+        site, target = fit.sites.get(name), reference[name]
+        if site is not None and site.present.shape == target.present.shape:
             figures[name] = _discrete(site, target) if target.distribution.discrete else _continuous(site, target)
     return {name: site for name, site in figures.items() if site}
 

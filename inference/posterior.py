@@ -90,6 +90,10 @@ class Posterior:
         figures = {name: getattr(self, name) for name in ("elbo", "iterations", "converged", "seconds")}
         return {**figures, **self.diagnostics}
 
+    def latent_sites(self) -> list[str]:
+        """The reported sites, less those that are only derived from the others."""
+        return [name for name in self.sites if name in self.factors or not self.factors]
+
     def reported(self) -> "Posterior":
         """Without the factors, and so smaller to send between processes."""
         return replace(self, factors={})

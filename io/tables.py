@@ -21,6 +21,7 @@ from seqvi.io.text import read_lines
 MAX_ROW_LENGTH = 1 << 20
 MISSING = frozenset({"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_TOTALS = frozenset(spell(word) for word in ("total", "totals", "sum") for spell in (str, str.title, str.upper))
 _SNIFFED_LINES = 200
 _BLOCK_ROWS = 50_000
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([,. '\u202f\u2019])\d{3})(?:\1\d{3})*")
@@ -127,6 +128,8 @@ class Table:
                     continue
                 if len(row) != self.width and (len(row) < self.width or "".join(row[self.width :]).strip()):
                     raise error_at(self.path, number, f"the row has {len(row)} cells but the table has {self.width}")
+                if row[0] in _TOTALS:
+                    raise error_at(self.path, number, "the row holds totals, not data; delete it")
                 if not (self.header and row[0] == self.header[0] and tuple(row[: self.width]) == self.header):
                     lines.append(number)
                     rows.append(row)

@@ -1,5 +1,6 @@
 """The command line: parsing, exit statuses and error messages."""
 
+import io
 import logging
 import os
 import signal
@@ -29,6 +30,8 @@ def run() -> NoReturn:
     """The program's entry point."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # --workers sets the parallelism
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' names, whatever the locale
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(main(sys.argv[1:]))
 

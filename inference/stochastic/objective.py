@@ -70,11 +70,12 @@ class Objective:
     def _with_baseline(self, particles: int) -> Tensor:
         """Score-function gradients for the opaque sites, each particle measured against the mean of the others."""
         drawn, replayed = self.draw(particles)
-        log_ratio = _log_ratio(drawn, replayed)
+        scored = [name for name in self.structure.opaque if not drawn[name]["fn"].has_rsample]
+        log_ratio = _log_ratio(drawn, replayed) if scored else MultiFrameTensor()
         total = sum(site["log_prob"].sum() for site in replayed.values())
         for name, site in drawn.items():
             log_q = site["log_prob"]
-            if name not in self.structure.opaque or site["fn"].has_rsample:
+            if name not in scored:
                 total = total - log_q.sum()
                 continue
             reward = log_ratio.sum_to(site["cond_indep_stack"])

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from seqvi.guides.charts import Geometry
 
-MAX_STEPS = 3000
 _STEP_SIZES = (math.inf, 1.0, 0.4)  # in units; each is also held below the geometry's `max_step`
 _FINAL_STEP_SIZE = 0.15
 _WINDOW = 40
-_SETTLED = 0.08  # units that the average may still move, in all but the last 2% of each site's coordinates
+_UNSETTLED = 0.02  # the share of a site's coordinates whose average may still move by more than its tolerance
 _MOMENTUM, _MEMORY = 0.85, 0.95
 _SMALL_GRADIENT = 0.3  # standardised; below it, steps shrink with the gradient
 
@@ -66,21 +65,23 @@ class _Run:
     def settled(self, early: Sequence[Tensor], late: Sequence[Tensor]) -> bool:
         for parameter, before, after in zip(self.parameters, early, late, strict=True):
             moved = parameter.geometry.distance(after, before)
-            if (moved > _SETTLED).sum() > 0.02 * moved.numel():
+            if (moved > parameter.geometry.tolerance).sum() > _UNSETTLED * moved.numel():
                 return False
         return True
 
 
-def maximise(elbo: Callable[[], Tensor], parameters: Sequence[tuple[Tensor, Geometry]]) -> tuple[list[float], bool]:
+def maximise(
+    elbo: Callable[[], Tensor], parameters: Sequence[tuple[Tensor, Geometry]], max_steps: int
+) -> tuple[list[float], bool]:
     """Move `parameters` in place to the maximum of a noisy `elbo`. Returns its trace, and whether it converged."""
     run = _Run(elbo, parameters)
     for size in _STEP_SIZES:
         run.window(size)
-        while run.rising() and len(run.trace) < MAX_STEPS // 2:
+        while run.rising() and len(run.trace) < max_steps // 2:
             run.window(size)
     windows: list[list[Tensor]] = []
     converged = False
-    while not converged and len(run.trace) < MAX_STEPS:
+    while not converged and len(run.trace) < max_steps:
         # Late in a long run the step falls further, for parameters whose noise keeps them moving.
         windows.append(run.window(_FINAL_STEP_SIZE / max(1.0, len(windows) / 20)))
         span = len(windows) // 3

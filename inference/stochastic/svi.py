@@ -22,6 +22,7 @@ from seqvi.models.empirical import Draws
 from seqvi.models.runtime import isolated
 
 _STEP_BUDGET = 12_000  # log densities per step; below this, Pyro's own overhead is most of the time
+_MAX_STEPS = {"svi": 3000, "autoguide": 1200}
 _DRAW_BUDGET = 200_000
 _WEIGHTS = 600
 
@@ -49,7 +50,8 @@ def solve(problem: Problem, settings: Settings, start: Factors) -> Solution:
 
         random = bool(structure.continuous or structure.opaque)
         particles = structure.particles(_STEP_BUDGET, 8 if structure.opaque else 2, 32) if random else 1
-        trace, converged = maximise(lambda: objective(particles), parameters) if parameters else ([], True)
+        steps = _MAX_STEPS[str(settings.method)]
+        trace, converged = maximise(lambda: objective(particles), parameters, steps) if parameters else ([], True)
         with torch.no_grad():
             batch = structure.particles(_DRAW_BUDGET, 1, 100) if random else 1
             elbo, error = _final_elbo(objective, batch, random)

@@ -44,7 +44,7 @@ def traces(figure: Figure, fits: Mapping[str, Posterior]) -> None:
 
 def agreement(figure: Figure, closed: Posterior, svi: Posterior) -> None:
     """Means above and sds below, for each site."""
-    names = [name for name in closed.sites if name in svi.sites][:_MAX_SITES]
+    names = [name for name in closed.latent_sites() if name in svi.sites][:_MAX_SITES]
     if len(names) > 1:
         figure.set_size_inches(9.5, min(5.6, 1 + 17 / len(names)))
     grid = figure.subplots(2, len(names), squeeze=False).T if len(names) > 1 else figure.subplots(1, 2)[None]
@@ -67,7 +67,7 @@ def overlays(figure: Figure, fits: Mapping[str, Posterior], reference: str) -> N
     """Each method's marginal, for the elements on which the others are typically, and most, unlike the reference."""
     target = fits[reference]
     others = [fit for method, fit in fits.items() if method != reference]
-    names = [name for name in target.sites if target[name].present.any()]
+    names = [name for name in target.latent_sites() if target[name].present.any()]
     names = [name for name in names if not target[name].distribution.discrete] or names
     chosen = [(name, index) for name in names for index in _telling(name, target, others, 3 if len(names) < 3 else 1)]
     for axes, (name, index) in zip(_panels(figure, len(chosen[:_MAX_SITES])), chosen, strict=False):
