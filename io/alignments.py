@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pysam
+import pysam.utils
 
 from seqvi.io.errors import InputError, error_at, log, quoted
 from seqvi.io.reference import Reference
@@ -162,7 +163,7 @@ def _build_index(path: Path, indexed: Path, folder: Path) -> Path:
     index = folder / "reads.index"
     try:
         pysam.index("-c", str(indexed.absolute()), str(index))
-    except pysam.SamtoolsError:
+    except pysam.utils.SamtoolsError:
         problem = "cannot be indexed: the reads are not sorted by position (use samtools sort), or it is truncated"
         raise error_at(path, None, problem) from None
     return index

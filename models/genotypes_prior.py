@@ -21,7 +21,8 @@ class PriorTerms:
     indels: Array
 
     def log_prior(self, snv: float | Array = SNV_HETEROZYGOSITY, indel: float | Array = INDEL_HETEROZYGOSITY) -> Array:
-        return special.log_softmax(self.base + self.snvs * np.log(snv) + self.indels * np.log(indel), axis=-1)
+        logits = self.base + self.snvs * np.log(snv) + self.indels * np.log(indel)
+        return np.asarray(special.log_softmax(logits, axis=-1))
 
 
 def flat(data: ReadLikelihoods, ploidy: int) -> PriorTerms:

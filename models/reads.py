@@ -62,7 +62,7 @@ class ReadLikelihoods:
         known = ~np.isnan(values)
         reads = _shaped("read_present", known.any(-1) if read_present is None else read_present, values.shape[:3], bool)
         if haplotype_present is None:
-            haplotype_present = known.any((1, 2)) | ~known.any((1, 2, 3))[:, None]
+            haplotype_present = known.any((1, 2)) | ~np.asarray(known.any((1, 2, 3)))[:, None]
         present = _shaped("haplotype_present", haplotype_present, (count, haplotypes), bool)
         if not present[:, 0].all() or (present[:, 1:] > present[:, :-1]).any():
             raise InputError("read likelihoods: absent haplotypes must come last at each locus")

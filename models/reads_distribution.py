@@ -52,7 +52,7 @@ class Read(dist.TorchDistribution):  # type: ignore[misc]
             haplotype = dist.Categorical(haplotype.expand(*shape, -1), validate_args=False).sample()
         absent = torch.arange(self.log_likelihood.shape[-1]) >= self.haplotype_counts[..., None]
         entry = dist.Categorical(logits=self.log_likelihood.masked_fill(absent, -torch.inf).expand(*shape, -1)).sample()
-        return (haplotype - entry) % self.haplotype_counts
+        return torch.remainder(haplotype - entry, self.haplotype_counts)
 
     def _rotated(self, shifts: Tensor) -> Tensor:
         index = (torch.arange(self.log_likelihood.shape[-1]) - shifts[..., None]) % self.haplotype_counts[..., None]

@@ -84,8 +84,7 @@ def genotype_records(
     has_reads = (np.bincount(locus.sample, minlength=len(ploidies)) > 0).tolist()
     records = []
     for index, site in enumerate(locus.sites):
-        own = [sample[index] for sample in calls] * (len(ploidies) if shared else 1)
-        own = [call if shared or covered else None for call, covered in zip(own, has_reads, strict=True)]
+        own = [calls[0][index] if shared else calls[s][index] if has else None for s, has in enumerate(has_reads)]
         seen = {allele for call in own if call for allele in call.alleles}
         kept = sorted({0, *seen, *(allele for allele, variant in enumerate(site.variants, 1) if variant in forced)})
         if site.wanted and len(kept) > 1:

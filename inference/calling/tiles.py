@@ -58,7 +58,8 @@ class TileCalls:
 def call_tile(plan: Plan, tile: Tile) -> TileCalls:
     result = TileCalls()
     for found in plan.source.loci(tile):
-        loci, records = [], []
+        loci: list[Locus] = []
+        records: list[Record] = []
         for locus in found.loci:
             if genotype_count(len(locus.carries), max(plan.ploidy)) > MAX_GENOTYPES:
                 found.skipped.append(Skipped(locus.region, f"more than {MAX_GENOTYPES:,} genotypes"))

@@ -50,7 +50,7 @@ class Builder:
             kept = _keeping_given(best_supported(log_likelihood, self.max_haplotypes), carries, own)
             carries, log_likelihood = carries[kept], log_likelihood[:, kept]
             log_likelihood = log_likelihood - log_likelihood.max(1, keepdims=True)
-            carried = carries.any(0)
+            carried = np.asarray(carries.any(0))
             own, wanted = list(compress(own, carried)), list(compress(wanted, carried))
             carries, at_sites = carries[:, carried], at_sites[..., carried]
         variants = tuple(candidate.variant for candidate in own)

@@ -16,13 +16,14 @@ from seqvi.io.reads.table import (
     INSERTION,
     USES_READ,
     USES_REFERENCE,
+    Index,
     Reads,
     base_at,
     operation_at,
 )
 
 _INDEL_QUALITY = 30
-_ALLELE_BITS = 36
+_ALLELE_BITS, _PRIME = 32, 2**31 - 1
 # `key` is equal for equal variants and sorts by position, which counts from the start of the fetched reference.
 # The new bases are those of the read from `offset`, rotated right by `shift`.
 _COLUMNS = "key position removed added read offset shift quality"
@@ -71,8 +72,8 @@ def variant_of(row: np.void, reads: Reads, reference: str, origin: int) -> Varia
 
 
 @compiled
-def _is_plain(code: int) -> bool:
-    return code != 0 and code & (code - 1) == 0
+def _is_plain(code: Index) -> bool:
+    return bool(code != 0 and code & (code - 1) == 0)
 
 
 @compiled
@@ -122,7 +123,7 @@ def _scan(
 
 @compiled
 def _left_shift(
-    data: Array, bases: int, offset: int, reference: Array, position: int, size: int, inserted: bool
+    data: Array, bases: Index, offset: Index, reference: Array, position: int, size: int, inserted: bool
 ) -> tuple[int, int]:
     """How far left an indel moves, and a hash of it there. The shift is -1 if it touches an unknown base."""
     if not MAX_INDEL < position < len(reference) - (0 if inserted else size):
@@ -134,11 +135,11 @@ def _left_shift(
         if reference[position - shift - 1] != moved:
             break
         shift += 1
-    allele = 2 * size + inserted
+    allele: Index = 2 * size + inserted
     for step in range(size):
         turned = (step - shift) % size
         base = base_at(data, bases, offset + turned) if inserted else np.int64(reference[position + turned])
         if not _is_plain(base):
             return -1, 0
-        allele = (allele * 1000003 + base) % 68719476721
-    return shift, 16 + allele % ((1 << _ALLELE_BITS) - 16)
+        allele = (allele * 1000003 + base) % _PRIME
+    return shift, 16 + allele  # an SNV's base is below 16

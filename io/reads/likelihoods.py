@@ -21,6 +21,7 @@ from seqvi.io.reads.table import (
     USES_READ,
     USES_REFERENCE,
     Reads,
+    Row,
     base_at,
     operation_at,
 )
@@ -139,9 +140,9 @@ def _score(
 
 
 @compiled
-def _are_mates(first: Array, second: Array) -> bool:
-    same = first["name"] == second["name"] and first["sample"] == second["sample"]
-    return bool(same and first["flag"] & second["flag"] & PAIRED and (first["flag"] ^ second["flag"]) & FIRST_MATE)
+def _are_mates(first: Row, second: Row) -> bool:
+    same = first.name == second.name and first.sample == second.sample
+    return bool(same and first.flag & second.flag & PAIRED and (first.flag ^ second.flag) & FIRST_MATE)
 
 
 @compiled
@@ -156,15 +157,15 @@ def _add_mate(fragment: Array, own: Array, best: float, overlapping: bool) -> No
 
 
 @compiled
-def _cut(data: Array, read: Array, start: int, end: int, core_start: int, positions: Array) -> tuple[int, int]:
+def _cut(data: Array, read: Row, start: int, end: int, core_start: int, positions: Array) -> tuple[int, int]:
     """The first of a read's bases within [start, end), and their number; `positions` gets where each lies.
 
     Soft clips are laid along the reference, and inserted bases lie at the base after them. Of a spliced read, only
     the first exon that reaches the core is taken.
     """
-    position, offset, first, size = read["start"], 0, 0, 0
-    for index in range(read["operations"]):
-        operation, length = operation_at(data, read["cigar"], index)
+    position, offset, first, size = read.start, 0, 0, 0
+    for index in range(read.operations):
+        operation, length = operation_at(data, read.cigar, index)
         moves = USES_REFERENCE >> operation & 1
         if operation == SKIP:
             if size and positions[size - 1] >= core_start:
@@ -173,7 +174,7 @@ def _cut(data: Array, read: Array, start: int, end: int, core_start: int, positi
         elif USES_READ >> operation & 1:
             usable = length
             if operation == SOFT_CLIP:
-                usable, moves = read["trail"] if offset else read["lead"], 1
+                usable, moves = read.trail if offset else read.lead, 1
                 position -= 0 if offset else length
             steps = range(max(start - position, 0), min(usable, end - position)) if moves else range(length)
             for step in steps:

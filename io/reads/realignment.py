@@ -8,7 +8,7 @@ import numpy as np
 
 from seqvi.io.arrays import Array
 from seqvi.io.jit import compiled
-from seqvi.io.reads.table import DELETION, INSERTION, MATCH, SKIP, SOFT_CLIP, Reads, base_at, operation_at
+from seqvi.io.reads.table import DELETION, INSERTION, MATCH, SKIP, SOFT_CLIP, Reads, Row, base_at, operation_at
 
 _BAND = 60  # diagonals on each side of the read's own
 _MAX_LENGTH = 400  # of a read, and of its span
@@ -70,7 +70,7 @@ def _realign(data: Array, rows: Array, chosen: Array, reference: Array, origin: 
 
 
 @compiled
-def _fill(data: Array, read: Array, reference: Array, width: int, costs: Array, moves: Array) -> tuple[int, int]:
+def _fill(data: Array, read: Row, reference: Array, width: int, costs: Array, moves: Array) -> tuple[int, int]:
     """Viterbi, with read base i at reference base i + k on diagonal k. Returns the (i, k) of the best last match.
 
     `moves` holds the state before a match in its low two bits (3: the start), then whether an insertion, and whether
@@ -80,11 +80,11 @@ def _fill(data: Array, read: Array, reference: Array, width: int, costs: Array, 
     for k in range(width + 1):
         match[k] = inserted[k] = deleted[k] = _NEVER
     best, best_row, best_diagonal = _NEVER, 0, 0
-    for i in range(read["length"]):
-        base = base_at(data, read["bases"], i)
-        mismatch = min(np.int64(data[read["qualities"] + i]) + 3, _MISMATCH)
+    for i in range(read.length):
+        base = base_at(data, read.bases, i)
+        mismatch = min(data[read.qualities + i] + 3, _MISMATCH)
         start = _CLIP + _PER_CLIPPED * i if i else 0
-        rest = read["length"] - 1 - i
+        rest = read.length - 1 - i
         finish = _CLIP + _PER_CLIPPED * rest if rest else 0
         opened = extended = _NEVER
         for k in range(width):
@@ -110,7 +110,7 @@ def _trace(moves: Array, i: int, k: int, length: int, path: Array) -> tuple[int,
     path[:steps] = SOFT_CLIP
     state = MATCH
     while True:
-        move = np.int64(moves[i, k])
+        move = moves[i, k]
         path[steps] = state
         steps += 1
         if state == INSERTION:

@@ -71,7 +71,7 @@ def mutability(variant: Variant, reaches: int) -> float:
     """The prior rate of this very allele, as a multiple of the heterozygosity of SNVs or of indels."""
     if not variant.is_indel:
         if len(variant.ref) > 1:
-            return _MNV_SHARE ** (len(variant.ref) / 2)
+            return float(_MNV_SHARE ** (len(variant.ref) / 2))
         return 2 / 3 if variant.ref + variant.alt in _TRANSITIONS else 1 / 6
     bases = max(variant.ref, variant.alt, key=len)
     period = (bases + bases).index(bases, 1)

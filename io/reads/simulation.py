@@ -86,7 +86,7 @@ def write_reads(
     """A sorted, indexed BAM file. `fractions` are the haplotypes' shares of the fragments, equal by default."""
     shares = np.ones(len(haplotypes)) if fractions is None else np.asarray(fractions, float)
     counts = rng.multinomial(round(depth * len(reference) / (2 * read_length)), shares / shares.sum())
-    reads = []
+    reads: list[tuple[int, str]] = []
     for number, (variants, count) in enumerate(zip(haplotypes, counts.tolist(), strict=True)):
         reads += _pairs(reference, sorted(variants), count, read_length, f"h{number}", rng)
     reads.sort()

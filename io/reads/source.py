@@ -81,7 +81,7 @@ class Source:
         builder = Builder(span.contig, reference, origin, reads, candidates, options.max_haplotypes)
         starts, wanted = self._wanted(candidates, tile)
         loci = []
-        for run in windows(candidates):
+        for run in windows(candidates, options.max_haplotypes):
             if span.start <= min(starts[run][wanted[run]].tolist(), default=-1) < span.end:
                 region = builder.region(run)
                 if reason := _locus_problem(run.stop - run.start, region):

@@ -10,7 +10,7 @@ import zlib
 from collections import deque
 from dataclasses import dataclass
 from itertools import islice
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 import pysam
@@ -33,6 +33,8 @@ PAIRED, REVERSE, FIRST_MATE = 0x1, 0x10, 0x40
 # offsets into the records.
 _COLUMNS = "start end lead trail flag mapping_quality sample name length operations cigar bases qualities"
 READ = np.dtype([(column, np.int64) for column in _COLUMNS.split()])
+Row: TypeAlias = Any  # of a table, inside compiled code
+Index: TypeAlias = Any  # an integer, inside compiled code
 
 
 @dataclass(frozen=True)
@@ -95,26 +97,26 @@ def _nameless_file() -> BinaryIO:
 
 
 @compiled
-def integer_at(data: Array, offset: int) -> int:
+def integer_at(data: Array, offset: Index) -> Index:
     """A little-endian int32."""
     low = np.int64(data[offset]) | np.int64(data[offset + 1]) << 8 | np.int64(data[offset + 2]) << 16
     return int(low | np.int64(np.int8(data[offset + 3])) << 24)
 
 
 @compiled
-def operation_at(data: Array, cigar: int, index: int) -> tuple[int, int]:
+def operation_at(data: Array, cigar: Index, index: int) -> tuple[int, int]:
     """A CIGAR operation and its length."""
     word = integer_at(data, cigar + 4 * index)
     return word & 15, word >> 4 & 0xFFFFFFF
 
 
 @compiled
-def base_at(data: Array, bases: int, index: int) -> int:
+def base_at(data: Array, bases: Index, index: Index) -> Index:
     return int(np.int64(data[np.uint64(bases + (index >> 1))]) >> (4 - 4 * (index & 1)) & 15)
 
 
 @compiled
-def _header_size(data: Array) -> int:
+def _header_size(data: Array) -> Index:
     size = 12 + integer_at(data, np.int64(4))  # a bare literal would be compiled for separately
     for _ in range(integer_at(data, size - 4)):
         size += 8 + integer_at(data, size)
@@ -122,7 +124,7 @@ def _header_size(data: Array) -> int:
 
 
 @compiled
-def _count(data: Array) -> int:
+def _count(data: Array) -> Index:
     count = offset = np.int64(0)
     while offset < len(data):
         offset += 4 + integer_at(data, offset)
@@ -144,7 +146,7 @@ def _describe(data: Array, shift: int, rows: Array) -> None:
         bases = cigar + 4 * row.operations
         qualities = bases + (row.length + 1) // 2
         row.cigar, row.bases, row.qualities = cigar + shift, bases + shift, qualities + shift
-        name = 0
+        name = np.int64(0)
         for index in range(offset + 36, cigar):
             name = name * 1099511628211 + np.int64(data[index])
         row.name = name

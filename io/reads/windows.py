@@ -11,8 +11,8 @@ _NARROW = 10  # reads cannot be judged well across a narrower gap, so a locus ma
 _BLOCK = 256
 
 
-def windows(candidates: Sequence[Candidate]) -> Iterator[slice]:
-    """Runs of the sorted `candidates`."""
+def windows(candidates: Sequence[Candidate], max_haplotypes: int) -> Iterator[slice]:
+    """Runs of the sorted `candidates`, shorter if few haplotypes are allowed, so that no variant lacks one."""
     if not candidates:
         return
     starts = [candidate.variant.position for candidate in candidates]
@@ -26,7 +26,8 @@ def windows(candidates: Sequence[Candidate]) -> Iterator[slice]:
     def split(first: int, last: int) -> Iterator[slice]:
         cut = max(range(first + 1, last), key=gaps.__getitem__, default=None)
         size = max((last - first) / _VARIANTS, (ends[last - 1] - starts[first]) / _SPAN)
-        if cut is None or gaps[cut] < 0 or size <= (1 if gaps[cut] >= _NARROW else 2):
+        fits = cut is not None and size <= (1 if gaps[cut] >= _NARROW else 2)
+        if cut is None or gaps[cut] < 0 or (fits and (max_haplotypes >= _VARIANTS or last - first < max_haplotypes)):
             yield slice(first, last)
         else:
             yield from split(first, cut)

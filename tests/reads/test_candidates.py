@@ -94,13 +94,21 @@ def test_single_reads_of_several_samples_make_a_candidate(tmp_path):
 
 
 def test_pruning_keeps_the_reference_and_the_haplotypes_that_reads_show(tmp_path):
-    shown = [{470, 476, 482, 500}, {473, 476, 490}, {485, 500}]
+    shown = [{470, 476, 482, 500}, {473, 476, 490}, {485, 500}, {470}, {473}, {476, 490}, {482, 485}]
     pile = Pile(tmp_path)
     for snvs in shown:
         pile.cover(6, snvs)
-    (locus,) = pile.loci(max_haplotypes=4)
+    (locus,) = pile.loci(max_haplotypes=8)
     positions = np.array([variant.position for variant in locus.variants])
     assert sorted(sorted(positions[row]) for row in locus.carries) == sorted([[], *map(sorted, shown)])
+
+
+def test_no_variant_is_lost_when_a_high_ploidy_allows_few_haplotypes(tmp_path, cli):
+    pile, positions = Pile(tmp_path), range(470, 500, 5)
+    for position in positions:
+        pile.cover(20, {position})
+    found = calls(pile.call(cli, "--ploidy", 24))
+    assert {position - 1: call["GT"].count("1") for position, call in found.items()} == dict.fromkeys(positions, 4)
 
 
 def test_given_variants_are_normalised_and_all_genotyped(tmp_path, cli):

@@ -56,7 +56,7 @@ def test_loci_do_not_depend_on_candidates_far_away(seed, spacing):
     candidates = [Candidate(Variant(position, "A", "C"), position + 1, np.empty(0)) for position in positions]
 
     def groups(listed):
-        runs = ([candidate.variant.position for candidate in listed[run]] for run in windows(listed))
+        runs = ([candidate.variant.position for candidate in listed[run]] for run in windows(listed, 12))
         return [run for run in runs if 2000 <= run[0] < 3000]
 
     assert groups([c for c in candidates if 900 < c.variant.position < 4100]) == groups(candidates) != []
