@@ -1,7 +1,7 @@
 """Install the committed code as a user would, and run every model from the installation.
 
-Each Python gets two new environments outside the checkout: one from a wheel, run as ``seqvi``, and one from a git URL,
-run as ``python -m inference.fit``. The package is made read-only, and the runs start beside a user's own models.py.
+Each Python gets a new environment outside the checkout. A wheel is installed and run as ``seqvi``, then a git URL as
+``python -m inference.fit``. The package is made read-only, and the runs start beside a user's own models.py.
 """
 
 import argparse
@@ -15,7 +15,8 @@ from pathlib import Path
 from experiments.measure import MODELS, print_table
 
 ROOT = Path(__file__).parents[1]
-NOBODY = 65534  # root ignores permissions, so root runs the models as this user
+# Root ignores permissions unless it gives up this capability.
+UNPRIVILEGED = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
 
 
 def call(*words: object, **options) -> None:
@@ -30,8 +31,7 @@ def trials(python: str, scratch: Path) -> Iterator[list[str]]:
     pip = [environment / "bin" / "python", "-m", "pip", "--quiet"]
     home.mkdir()
     (home / "models.py").write_text("raise ImportError('the user\\'s own module was imported')\n")
-    call("chmod", "a+rwx", scratch, home)
-    user = {"user": NOBODY} if os.geteuid() == 0 else {}
+    variables = {"HOME": str(home), "PATH": os.environ["PATH"]}
     sources = {
         "wheel": (next(scratch.glob("*.whl")), [environment / "bin" / "seqvi"]),
         "git URL": (f"git+{(scratch / 'clone').as_uri()}", [environment / "bin" / "python", "-m", "inference.fit"]),
@@ -41,7 +41,8 @@ def trials(python: str, scratch: Path) -> Iterator[list[str]]:
         package = next(environment.glob("lib/*/site-packages/seqvi"))
         call("chmod", "-R", "a-w", package)
         for model in MODELS:
-            call(*program, model, "--simulate", "--out", model, cwd=home, env={"HOME": str(home)}, **user)
+            call(*UNPRIVILEGED, *program, model, "--simulate", "--out", model, cwd=home, env=variables)
+        assert not any(package.rglob("*.nbi")), "Numba wrote to a folder that should be read-only"
         call("chmod", "-R", "u+w", package)
         call(*pip, "uninstall", "--yes", "seqvi")
         yield [python, name, f"{sum((home / model / 'summary.json').exists() for model in MODELS)} of {len(MODELS)}"]

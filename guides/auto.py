@@ -56,7 +56,9 @@ def build_autoguide(
         guide = _Normal(visible, init_loc_fn=initialise)
     with poutine.block():
         guide()
-    widths = {name: _width(site, start.get(name)) for name, site in sample_sites(guide.prototype_trace).items()}
+    widths: dict[str, tuple[Tensor, ...]] = {
+        name: _width(site, start.get(name)) for name, site in sample_sites(guide.prototype_trace).items()
+    }
     if kind == "low-rank":
         widths = {
             "loc": tuple(torch.cat([part.flatten() for part in parts]) for parts in zip(*widths.values(), strict=True))

@@ -45,7 +45,7 @@ def in_words(method: str, reference: str, site: str, figures: Mapping[str, float
 def _discrete(site: Marginal, target: Marginal) -> dict[str, float]:
     gaps, present = abs(site.distribution.mean - target.distribution.mean), site.present & target.present
     if isinstance(target.distribution, Categorical):
-        gaps, present = np.where(present, gaps, 0).sum(-1) / 2, present.any(-1)
+        gaps, present = np.where(present, gaps, 0).sum(-1) / 2, np.asarray(present.any(-1))
     return _spread("variation", np.asarray(gaps)[present])
 
 

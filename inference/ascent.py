@@ -1,7 +1,7 @@
 """The coordinate-ascent driver: sweeps, stopping, restarts and the ELBO trace."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import TypeVar
@@ -53,7 +53,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     run = partial(_restart, problem, settings.seed)
     if restarts == 1:
         return run(0)
-    return max(settings.map(run, range(restarts)), key=lambda s: np.nan_to_num(s.elbo or 0.0, nan=-np.inf))
+    solutions: Iterable[Solution] = settings.map(run, range(restarts))
+    return max(solutions, key=lambda solution: np.nan_to_num(solution.elbo or 0.0, nan=-np.inf))
 
 
 def restart_rng(seed: int, restart: int = 0) -> np.random.Generator:

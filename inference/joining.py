@@ -1,6 +1,6 @@
 """Posteriors of independent batches of loci, joined into one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from seqvi.inference.posterior import Marginal, Posterior
 from seqvi.io.arrays import Array
 from seqvi.models.empirical import Draws
 
-_WORST = {"r_hat": max, "effective_draws": min, "divergences": sum}
+_WORST: dict[str, Callable[[list[float]], float]] = {"r_hat": max, "effective_draws": min, "divergences": sum}
 
 
 def add_figures(total: Posterior, part: Posterior) -> Posterior:
@@ -42,7 +42,7 @@ def _join_diagnostics(first: Mapping[str, Any], second: Mapping[str, Any]) -> di
 
 
 def _join(parts: list[Marginal], along: str | None) -> Marginal:
-    if len(parts) == 1 or along not in parts[0].dims:
+    if len(parts) == 1 or along is None or along not in parts[0].dims:
         return parts[0]
     axis = list(parts[0].dims).index(along)
     dims = {dim: max((part.dims[dim] for part in parts), key=len) for dim in parts[0].dims}

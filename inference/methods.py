@@ -65,7 +65,7 @@ def solve(problem: Problem, settings: Settings, start: Factors | None = None) ->
         raise InputError(f"there is no guide {quoted(settings.guide)}; choose from {', '.join(get_args(GuideKind))}")
     began = time.perf_counter()
     problem.priors  # noqa: B018 - estimated here, so that the time counts and workers do not repeat it
-    if settings.method in problem.model.solvers:
+    if settings.method is not None and settings.method in problem.model.solvers:
         solution = problem.model.solvers[settings.method](problem, settings)
     elif settings.method == "closed-form":
         solution = ascent.solve(problem, settings)

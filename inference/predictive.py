@@ -1,7 +1,8 @@
 """Prior and posterior predictive checks: statistics of the data beside those of the program's own simulations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ def predictive_checks(problem: Problem, posterior: Posterior, seed: int) -> dict
         with np.errstate(all="ignore"):
             if problem.model.statistics:
                 return problem.model.statistics(problem.data, values)
-            summaries = {"mean": np.mean, "sd": np.std, "maximum": np.max}
+            summaries: dict[str, Callable[[Array], Any]] = {"mean": np.mean, "sd": np.std, "maximum": np.max}
             return {f"{kind} of {name}": float(of(values[name])) for name in observed for kind, of in summaries.items()}
 
     rng = np.random.default_rng(seed)

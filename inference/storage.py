@@ -16,7 +16,7 @@ import numpy as np
 from seqvi.inference.posterior import Marginal, Posterior
 from seqvi.io.arrays import Array
 from seqvi.io.errors import error_at, require_file
-from seqvi.io.tsv import write_columns
+from seqvi.io.tsv import Column, write_columns
 from seqvi.models.distributions import Categorical, Distribution
 from seqvi.models.empirical import Draws
 
@@ -47,7 +47,7 @@ def write_rows(stream: TextIO, posterior: Posterior, method: str | None = None) 
         if chosen.any():
             labels = site.labels(chosen)
             figures = (np.asarray(values, float)[chosen] for values in (site.mean, site.sd, *site.interval()))
-            columns = ([method or posterior.method] * len(labels), [name] * len(labels), labels, *figures)
+            columns: list[Column] = [[method or posterior.method] * len(labels), [name] * len(labels), labels, *figures]
             write_columns(stream, dict(zip(COLUMNS, columns, strict=True)), header=False)
 
 
@@ -108,7 +108,7 @@ def restore(tree: "xarray.DataTree", method: str, figures: Mapping[str, Any]) ->
         node = tree[f"fits/{method}/{_safe(name)}"]
         family = families[node.attrs["family"]]
         distribution = family(*(node[f"parameter_{item.name}"].values for item in fields(family)))
-        dims = {dim: np.array(node[_safe(dim)].values.tolist()) for dim in json.loads(node.attrs["dims"])}
+        dims = {dim: np.array(np.asarray(node[_safe(dim)]).tolist()) for dim in json.loads(node.attrs["dims"])}
         sites[name] = Marginal(distribution, dims, np.asarray(node["present"].values, dtype=bool))
     factors = {name: site.distribution for name, site in sites.items()}
     return Posterior(**{name: figures[name] for name in _FIGURES}, sites=sites, factors=factors)

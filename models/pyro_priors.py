@@ -82,7 +82,7 @@ def _named(prior: Named, categories: int | None) -> Any:
 
 def _filled(value: Any, categories: int | None, fewer: int) -> torch.Tensor:
     """Parameters for a simplex, of which a family needs `fewer` than there are categories."""
-    tensor = torch.atleast_1d(torch.tensor(value, dtype=torch.float64))
+    tensor: torch.Tensor = torch.atleast_1d(torch.tensor(value, dtype=torch.float64))
     if categories is None:
         return tensor
     if tensor.shape[-1] not in (1, categories - fewer):

@@ -82,7 +82,7 @@ def _app(chosen: str) -> App:
         default_parameter=Parameter(negative=()),
     )
     for order, (name, summary) in enumerate(_SUMMARIES.items()):
-        command = _load(name) if name == chosen else lambda: None
+        command: Any = _load(name) if name == chosen else lambda: None
         epilogue = _describe(command.model) if name == chosen and name in CATALOGUE else None
         app.command(command, name=name, help=summary, sort_key=order, help_epilogue=epilogue)
     return app

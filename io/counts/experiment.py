@@ -34,6 +34,10 @@ class Experiment:
         samples = {name: counts[:, sites] for name, counts in self.samples.items()}
         return Experiment(self.contigs, self.contig[sites], self.position[sites], self.reference[sites], samples)
 
+    def covered_in(self, *samples: str) -> Array:
+        """Which sites have reads in every one of the samples."""
+        return np.asarray(np.all([self.samples[name].any((0, 2, 3)) for name in samples], axis=0))
+
     @property
     def contig_names(self) -> Array:
         return np.asarray(np.array(list(self.contigs), dtype=object)[self.contig])

@@ -19,6 +19,7 @@ from seqvi.inference.rare_variant.calling.units import Noise, Units, case_rate, 
 from seqvi.inference.rare_variant.experiment import alternatives
 from seqvi.io.arrays import Array
 from seqvi.io.counts.experiment import Experiment
+from seqvi.io.errors import InputError
 
 PASSING, LISTED = 0.9, 0.5  # posterior probabilities
 _SHIFT_LOGITS, _SHIFT_SD = np.arange(special.logit(2e-4), 7.0, 0.6), 0.45
@@ -85,7 +86,9 @@ def run_joint_test(
 ) -> tuple[JointTest, list[Call]]:
     """`prior_draws` holds draws of the priors that the user gave for ``mu`` and ``precision``, which are not learnt."""
     select = partial(units_of, experiment, control, case)
-    covered = np.flatnonzero(np.logical_and(*(experiment.samples[name].any((0, 2, 3)) for name in (control, case))))
+    covered = np.flatnonzero(experiment.covered_in(control, case))
+    if not len(covered):
+        raise InputError(f"no site has reads in both {control} and {case}, so there is nothing to test")
     numbers = (3 * covered[:, None] + np.arange(3)).ravel()
     teaching = select(numbers.reshape(-1, 3)[:: -(-len(numbers) // _LEARNT_FROM)].ravel())
     error_prior = error_prior_from(prior_draws["mu"]) if "mu" in prior_draws else learn_error_prior(teaching, Noise())
@@ -152,7 +155,7 @@ def _pseudo_counts() -> Array:
 
 
 def _responsibilities(log_factors: Array, counts: Array) -> Array:
-    return special.softmax(np.pad(log_factors, ((0, 0), (1, 0))) + np.log(counts), axis=-1)
+    return np.asarray(special.softmax(np.pad(log_factors, ((0, 0), (1, 0))) + np.log(counts), axis=-1))
 
 
 def _learn_shift_counts(log_factors: Array, represented: Array) -> Array:

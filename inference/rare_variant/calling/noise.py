@@ -66,8 +66,12 @@ def _maximise(units: Units, start: Noise, names: list[str], error_prior: Array) 
         return float(point @ point / 2 - evidence.sum())
 
     first = (np.log([getattr(start, name) for name in names]) - centre) / spread
-    bounds, options = [(-3.0, 3.0)] * len(names), {"eps": 1e-4, "ftol": 1e-7, "maxfun": 80}
-    return at(optimize.minimize(loss, first, method="L-BFGS-B", bounds=bounds, options=options).x)
+    bounds = [(-3.0, 3.0)] * len(names)
+    return at(
+        optimize.minimize(
+            loss, first, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-4, "ftol": 1e-7, "maxfun": 80}
+        ).x
+    )
 
 
 def _mixing_weights(likelihood: Array) -> Array:
@@ -90,7 +94,7 @@ def _typical_ratio(units: Units) -> float:
         [(p.reads[rows].sum() + 1) / (p.depth[rows].sum() + 300) for rows in blocks]
         for p in (units.case, units.control)
     ]
-    return float(np.clip(np.median(np.divide(*rates)), 0.25, 4)) if len(blocks) >= 5 else 1.0
+    return float(np.clip(np.median(np.divide(rates[0], rates[1])), 0.25, 4)) if len(blocks) >= 5 else 1.0
 
 
 def _most_telling(units: Units, count: int) -> Array:

@@ -33,7 +33,7 @@ class PaperTest:
         """The sites where one tail of the difference beyond tau holds all but alpha, or all but half of it."""
         control, case = (list(experiment.samples).index(name) for name in (self.control, self.case))
         gap = mu.mean[case] - mu.mean[control] - self.offset
-        covered = np.logical_and(*(experiment.samples[name].any((0, 2, 3)) for name in (self.control, self.case)))
+        covered = experiment.covered_in(self.control, self.case)
         likely = (abs(gap) if self.two_sided else gap) > self.tau + 0.5 * np.hypot(mu.sd[case], mu.sd[control])
         calls = self.call(experiment, mu, np.flatnonzero(covered & likely))
         return [call for call in calls if not call.filters]
@@ -55,9 +55,9 @@ class PaperTest:
             figures = zip(
                 np.log(doubt), difference.mean(0), *np.quantile(difference, [0.025, 0.975], axis=0), strict=True
             )
-            for site, base, (log_doubt, *estimate) in zip(part.tolist(), bases.tolist(), figures, strict=True):
+            for site, base, (log_doubt, mean, low, high) in zip(part.tolist(), bases.tolist(), figures, strict=True):
                 weak = log_doubt >= np.log(ALPHA / (1 + self.two_sided))
-                calls.append(Call(site, base, float(log_doubt), *map(float, estimate), ("weak",) * bool(weak)))
+                calls.append(Call(site, base, log_doubt, mean, low, high, ("weak",) * bool(weak)))
         return calls
 
     def filtered(self, experiment: Experiment, calls: Sequence[Call]) -> list[Call]:

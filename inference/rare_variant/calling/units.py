@@ -81,7 +81,7 @@ class Units:
 
 def case_rate(error: Array, ratio: float) -> Array:
     """The case's error rate where the control's is `error`."""
-    return error * (1 + (ratio - 1) * (1 - error) / (1 + error / ERROR_CEILING))
+    return np.asarray(error * (1 + (ratio - 1) * (1 - error) / (1 + error / ERROR_CEILING)))
 
 
 def units_of(experiment: Experiment, control: str, case: str, numbers: Array) -> Units:
