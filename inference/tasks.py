@@ -8,15 +8,16 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from seqvi.io.errors import InputError
+from seqvi.io.errors import InputError, log
 from seqvi.io.results import ResultFolder
 
 _CONNECT_SECONDS = 15
+_ONE_AT_A_TIME = threading.Lock()  # on a Dask worker: Pyro's handlers and torch's random state are global
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,8 @@ class Pool:
 @contextmanager
 def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
     if scheduler is not None:
-        with _connect(scheduler) as client:
-            threads = sum(client.nthreads().values())
-            yield Pool(
-                lambda function, item: client.submit(_call, pickle.dumps((function, item)), pure=False),
-                4 * max(threads, 2),
-            )
+        with _cluster(scheduler) as pool:
+            yield pool
     elif workers > 1:
         # Forking spares each worker the imports; it is safe on Linux, where nothing here has started a thread.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -75,21 +72,34 @@ def run_tasks(
         yield land()
 
 
-def _call(task: bytes) -> Any:
-    """Dask rebuilds the tuples and dataclasses among a task's arguments; pickled, they reach the worker as they are."""
-    function, item = pickle.loads(task)
-    return function(item)
-
-
-def _connect(address: str) -> Any:
+@contextmanager
+def _cluster(address: str) -> Iterator[Pool]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("--scheduler needs Dask distributed; install seqvi with its 'cluster' extra") from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
+
+    def submit(function: Callable[[Any], Any], item: Any) -> Any:
+        # Dask rebuilds the tuples and dataclasses among a task's arguments; pickled, they arrive as they are.
+        return client.submit(_call, pickle.dumps((function, item)), pure=False)
+
+    with client:
+        if not client.nthreads():
+            log.warning("the scheduler at %s has no workers; waiting for one", address)
+        try:
+            yield Pool(submit, 4 * max(len(client.nthreads()), 2))
+        except (KilledWorker, CancelledError) as error:
+            raise BrokenExecutor(str(error)) from None
+
+
+def _call(task: bytes) -> Any:
+    with _ONE_AT_A_TIME:
+        function, item = pickle.loads(task)
+        return function(item)
 
 
 def _finished(result: Any) -> Future[Any]:

@@ -11,6 +11,7 @@ from seqvi.io.arrays import Array
 Column = Sequence[Any] | Array
 _ROWS_AT_ONCE = 50_000
 _NEEDS_CARE = re.compile(r'^[=+\-@"]|[\t\n\r]')
+_ANY_NEEDS_CARE = re.compile(r'\0[=+\-@"]|[\t\n\r]')  # in cells joined by zeros
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*([eE][+-]?\d+)?)?")
 _ESCAPES = str.maketrans({"\t": r"\t", "\n": r"\n", "\r": r"\r"})
 
@@ -43,4 +44,6 @@ def _cells(column: Column) -> list[str]:
         return [f"{value:.7g}" if value == value else "NA" for value in column.tolist()]
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu":
         return list(map(str, column.tolist()))
-    return list(map(cell, column))
+    cells = list(column)
+    plain = set(map(type, cells)) == {str} and not _ANY_NEEDS_CARE.search("\0" + "\0".join(cells))
+    return cells if plain else list(map(cell, cells))

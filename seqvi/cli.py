@@ -48,7 +48,7 @@ def main(words: Sequence[str]) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted; add --resume to the same command to continue", INTERRUPTED)
     except BrokenExecutor:
-        return _fail("a worker was killed, perhaps for lack of memory; add --resume to continue", FAILED)
+        return _fail("the workers were lost or killed, perhaps for lack of memory; add --resume to continue", FAILED)
     except OSError as error:
         return _fail(f"{error}; any earlier result is unchanged", FAILED)
     finally:

@@ -4,7 +4,7 @@ import math
 import platform
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,8 @@ class Outcome:
 
 def execute(command: Command, words: Sequence[str]) -> Outcome:
     """`words` is the command line, for the record."""
+    if command.scheduler is not None:
+        command = _with_absolute_paths(command)
     own = split_specs(command.prior)
     fitter = _fitter(command, own)
     alternatives = [_fitter(command, own | split_specs(specs.split(";"))) for specs in command.versus]
@@ -97,6 +99,17 @@ def _plain(value: Any) -> Any:
 def provenance(model: str, words: Sequence[str], seed: int) -> dict[str, Any]:
     versions = {"seqvi": __version__, "python": platform.python_version()} | {n: version(n) for n in _DEPENDENCIES}
     return {"format": storage.FORMAT, "model": model, "versions": versions, "command": list(words), "seed": seed}
+
+
+def _with_absolute_paths(command: Command) -> Command:
+    """A cluster's workers have working folders of their own."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(absolute, value))
+        return value.absolute() if isinstance(value, Path) else value
+
+    return replace(command, **{item.name: absolute(getattr(command, item.name)) for item in fields(command)})
 
 
 def _fitter(command: Command, specs: Mapping[str, str]) -> Fitter:

@@ -95,7 +95,7 @@ class RareVariant(Command):
                 raise InputError(
                     f"--timepoint {quoted(text)}: write NAME=FILE, with a name of its own, as in day7=a.bam"
                 )
-            files.setdefault(name, []).append(Path(path))
+            files.setdefault(name, []).append(Path(path).absolute() if self.scheduler else Path(path))
         filters = Filters(self.min_base_quality, self.min_mapping_quality)
         return read_experiment(
             files, self.reference, self.regions, filters, job.scratch, partial(job.map, description="Reading")
