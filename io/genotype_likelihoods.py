@@ -15,6 +15,7 @@ from seqvi.io.vcf_input import FIXED_COLUMNS, VcfFile, columns_of
 
 PHRED = -math.log(10) / 10  # ln p per unit of PL
 MAX_LIKELIHOODS = 2_000_000  # samples times genotypes in one record
+NO_LIKELIHOODS = "records without PL or GL"
 _MAX_PL = 99_999
 _UNSPECIFIED = ("<NON_REF>", "<*>", "<X>", "X", ".")  # stand for any other allele, and come last
 _BASES = re.compile(r"[ACGTNRYKMSWBDHVacgtnrykmswbdhv]+")
@@ -84,7 +85,7 @@ def sample_values(
     )
     keys = [key for key in ("PL", "GL") if key in fields and any(text.strip(".,") for text in fields[key])]
     if not keys:
-        raise Unusable("records without PL or GL")
+        raise Unusable(NO_LIKELIHOODS)
     try:
         values, lengths = _log_likelihoods(fields, keys)
     except ValueError as error:
@@ -115,7 +116,7 @@ def sample_values(
     return SampleValues(log_likelihood, ploidy, depth[:, 0], allele_depth[:, : len(record.alleles)])
 
 
-def _log_likelihoods(fields: dict[str, tuple[str, ...]], keys: list[str]) -> tuple[Array, Array]:
+def _log_likelihoods(fields: dict[str, tuple[str, ...]], keys: Sequence[str]) -> tuple[Array, Array]:
     """([sample, value], values in each row). PL comes before GL, and a row that lacks any value is NaN throughout."""
     texts, scale = fields[keys[0]], np.full(len(fields[keys[0]]), PHRED if keys[0] == "PL" else math.log(10))
     if len(keys) > 1:

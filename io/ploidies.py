@@ -8,14 +8,17 @@ from seqvi.io.tables import read_table
 
 
 def read_ploidies(path: Path, most: int) -> dict[str, int]:
-    """Columns named ``sample`` and ``ploidy``, or those two without a header. It need not list every sample."""
+    """Columns named ``sample`` and ``ploidy``, or those two without a header. A sample may be left out, or NA."""
     table = read_table(path, lambda names: "ploidy" in names)
     name, number = (table.require("sample", "name", "id"), table.require("ploidy")) if table.header else (0, 1)
     if not table.header and table.width != 2:
         raise error_at(path, table.first_line, "give two columns, sample and ploidy, or a header that names them")
     ploidies: dict[str, int] = {}
     for block in table.blocks():
-        for row, (sample, ploidy) in enumerate(zip(block.text(name), block.integers(number).tolist(), strict=True)):
+        values = block.integers(number, missing=-1).tolist()
+        for row, (sample, ploidy) in enumerate(zip(block.text(name), values, strict=True)):
+            if ploidy < 0:
+                continue
             if not 1 <= ploidy <= most:
                 raise block.error(row, f"the ploidy is {ploidy}; give a whole number from 1 to {most}")
             if ploidies.setdefault(sample, ploidy) != ploidy:

@@ -56,7 +56,7 @@ class VcfFile:
 def open_vcf(path: Path, scratch: Path) -> VcfFile:
     text = _bcf_to_text(path, scratch) if first_bytes(path, 3) == b"BCF" else path
     contigs: dict[str, int | None] = {}
-    filters = {}
+    filters: dict[str, str] = {}
     for count, (number, line) in enumerate(read_lines(text)):
         if _is_header(line):
             return VcfFile(path, text, number, _samples(path, number, line), contigs, filters)

@@ -7,7 +7,7 @@ from seqvi.io.arrays import Array
 
 _SIGNIFICANCE, _SHARE = 0.01, 0.1
 FILTERS = {
-    "StrandBias": f"Under {_SHARE:.0%} of the supporting reads are on one strand, unlike the others (p < {_SIGNIFICANCE})"
+    "StrandBias": f"Under {_SHARE:.0%} of the supporting reads are on one strand, unlike others (p < {_SIGNIFICANCE})"
 }
 
 

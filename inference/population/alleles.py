@@ -87,7 +87,7 @@ def alleles_of(problem: Problem, posterior: Posterior, carries: Array, rates: Ar
     # A haplotype that no sample has competes for reads only at its rate of arising.
     weights = copies + np.exp(carries @ np.log(rates)[..., None])[..., 0] * data.table.haplotype_present
     log_absent, frequency = np.zeros(rates.shape), np.zeros((*rates.shape, 3))
-    for allele in np.flatnonzero(carries.any((0, 1))):
+    for allele in np.flatnonzero(carries.any((0, 1))).tolist():
         rows = np.flatnonzero(carries[..., allele].any(-1))
         part, group = data.at(rows), carries[rows, :, allele]
         prior = Beta(*((concentration[rows] * side).sum(-1) for side in (group, ~group)))

@@ -13,7 +13,9 @@ from seqvi.inference.calling.tiles import Called
 from seqvi.inference.population.alleles import Alleles, Caller
 from seqvi.io.arrays import Array
 from seqvi.io.reads.locus import Locus
-from seqvi.models.population.data import as_genotype_likelihoods
+from seqvi.models.population.data import as_genotype_likelihoods, fitted_to
+from seqvi.models.population.frequencies import PADDING
+from seqvi.models.population.hardy_weinberg import GenotypeTable
 
 _EVEN_ODDS = np.log(0.5)
 
@@ -21,10 +23,13 @@ _EVEN_ODDS = np.log(0.5)
 def call_batch(caller: Caller, batch: Batch) -> Called:
     reads, data = batch.data, as_genotype_likelihoods(batch.data)
     posterior, alleles = caller.fit(data, reads.carries, reads.is_indel, reads.mutability)
-    # A sample without data has one stored value, which holds for all of its genotypes.
-    flat = (data.ploidy == 0)[..., None]
-    log_likelihood = np.where(flat, 0.0, data.log_likelihood)
-    records = []
+    # The model leaves out a sample whose reads say nothing. Its likelihoods are flat, and its genotype is the prior's.
+    table = GenotypeTable(data.haplotypes, np.broadcast_to(reads.ploidy, data.ploidy.shape))
+    prior = table.log_prior(np.log(np.maximum(posterior["frequencies"].distribution.mean, PADDING)))
+    silent, width = (data.ploidy == 0)[..., None], prior.shape[-1]
+    log_likelihood = np.where(silent, 0.0, fitted_to(data.log_likelihood, width))
+    alleles = replace(alleles, log_genotypes=np.where(silent, prior, fitted_to(alleles.log_genotypes, width)))
+    records: list[Record] = []
     for index, locus in enumerate(batch.loci):
         records += _records(locus, index, alleles, log_likelihood[index], reads.ploidy, caller.min_quality)
     return Called(records, [posterior], {posterior.method: len(batch.loci)})

@@ -5,12 +5,12 @@ settle at once from the sweeps that a few need.
 """
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 from scipy import special
 
 from seqvi.inference.ascent import restart_rng
+from seqvi.inference.model import Factors
 from seqvi.inference.population.closed_form import genotypes_given, locus_elbos, update_genotype
 from seqvi.inference.problem import Problem, Settings, Solution
 from seqvi.io.arrays import Array
@@ -29,7 +29,9 @@ def solve_closed_form(problem: Problem, settings: Settings) -> Solution:
 
     def sweep(data: GenotypeLikelihoods, concentration: Array) -> tuple[Array, Array]:
         part = Problem(problem.model, data, problem.given)
-        q = reduce(lambda q, update: part.apply(update, q), part.updates, {"frequencies": Frequencies(concentration)})
+        q: Factors = {"frequencies": Frequencies(concentration)}
+        for update in part.updates:
+            q = part.apply(update, q)
         return q["frequencies"].concentration, locus_elbos(data, part.priors, q)
 
     start = problem.initial(restart_rng(settings.seed))

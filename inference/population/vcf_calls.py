@@ -37,7 +37,8 @@ class ChunkCalls:
 
 def call_chunk(source: VcfSource, caller: Caller, sampled_rows: int, lines: Lines) -> ChunkCalls:
     parsed = source.parse(lines)
-    posteriors, written = [], {}
+    posteriors = []
+    written: dict[int, tuple[str, Record]] = {}
     for rows in alike(parsed.rows):
         data = stack(rows, source.file.samples)
         carries = np.tile(np.eye(data.table.haplotypes, dtype=bool)[:, 1:], (len(rows), 1, 1))

@@ -76,7 +76,7 @@ class GenotypeLikelihoods:
 
     def _assign(self, log_likelihood: Array, ploidy: Array, haplotypes: Array, *others: Array) -> None:
         width = genotype_count(int(haplotypes.max()), int(ploidy.max()))
-        arrays = (_fitted_to(log_likelihood, width), ploidy, haplotypes, *others)
+        arrays = (fitted_to(log_likelihood, width), ploidy, haplotypes, *others)
         for field, array in zip(fields(self), arrays, strict=True):
             object.__setattr__(self, field.name, array)
 
@@ -89,18 +89,19 @@ def as_genotype_likelihoods(data: object) -> GenotypeLikelihoods:
         raise InputError(f"population fits ReadLikelihoods or GenotypeLikelihoods, not {type(data).__name__}")
     haplotypes, depth = data.haplotype_present.sum(-1), data.read_present.sum(-1)
     table = GenotypeTable(haplotypes, np.broadcast_to(data.ploidy, depth.shape))
-    values = np.empty(table.present.shape)
+    width = table.copies.shape[1]
+    values = np.empty((*depth.shape, width))
     for ploidy in table.ploidies:
         chosen = data.ploidy == ploidy
         reads = data.log_likelihood[:, chosen, :, : table.haplotypes]
-        values[:, chosen] = _fitted_to(genotype_log_likelihood(reads, ploidy), values.shape[-1])
+        values[:, chosen] = fitted_to(genotype_log_likelihood(reads, ploidy), width)
     values[depth == 0] = 0.0
     values[~table.present] = np.nan
     labels = {"loci": data.loci, "samples": data.samples}
     return GenotypeLikelihoods(values, data.ploidy, haplotypes=haplotypes, depth=depth, **labels)
 
 
-def _fitted_to(log_values: Array, width: int) -> Array:
+def fitted_to(log_values: Array, width: int) -> Array:
     """The last axis cut to `width`, or filled up with -inf."""
     missing = width - log_values.shape[-1]
     if missing <= 0:

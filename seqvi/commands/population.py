@@ -12,30 +12,27 @@ import numpy as np
 from cyclopts import Parameter, validators
 
 from seqvi.commands.base import Files
+from seqvi.commands.population_vcf import call_vcf
 from seqvi.commands.reads import Overview, Ploidy, ReadsCommand
-from seqvi.inference.calling import records, strands
-from seqvi.inference.calling.sampling import sampled
+from seqvi.inference.calling import strands
 from seqvi.inference.model import Model
 from seqvi.inference.population.alleles import INFO, Caller
 from seqvi.inference.population.model import CHECKED_LIKELIHOODS, POPULATION
 from seqvi.inference.population.reading import candidate_rules, is_vcf_input
-from seqvi.io import vcf
-from seqvi.io.errors import InputError, error_at, log
+from seqvi.inference.population.vcf_batches import VcfSource, region_edges
+from seqvi.io.errors import InputError, log
 from seqvi.io.ploidies import ploidies_of, read_ploidies
-from seqvi.io.tsv import write_row
+from seqvi.io.vcf_input import open_vcf
 from seqvi.models.genotypes import MAX_PLOIDY
 from seqvi.models.genotypes_prior import SNV_HETEROZYGOSITY
 from seqvi.models.population.data import as_genotype_likelihoods
 from seqvi.reporting.pictures import population as pictures
 
 if TYPE_CHECKING:
-    from seqvi.inference.population.vcf_batches import Row, VcfSource
     from seqvi.job import Job
 
 _HAPLOTYPES = 12
 _SIMULATED_SAMPLES = 16
-_PICTURED_RECORDS = 2000
-_END = vcf.Field("1", "Integer", "The last position of a symbolic allele")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,73 +104,16 @@ class Population(ReadsCommand):
         return paths, reference
 
     def _call_vcf(self, job: "Job", caller: Caller, by_method: Counter[str]) -> Overview:
-        from seqvi.inference.population.vcf_batches import Row
-        from seqvi.inference.population.vcf_calls import call_chunk
-
-        source = self._vcf_source(job)
-        file, found, examined = source.file, Overview(), 2 * _examined_loci(source.ploidy) * job.examining
-        contigs, filters = dict(file.contigs), dict(records.FILTERS)
-        rows: list[Row] = []
-        # A sloppy header leaves contigs and filters out, so ours can be written only after the records.
-        with (job.scratch / "records").open("w+", encoding="utf-8") as body, job.open("skipped.tsv") as skips:
-            write_row(skips, ("chrom", "start", "end", "reason"))
-            for chunk in job.map(partial(call_chunk, source, caller, examined), file.chunks(), "Calling"):
-                body.writelines(chunk.lines)
-                for posterior in chunk.posteriors:
-                    job.record(posterior, along="locus")
-                    by_method[posterior.method] += len(posterior["counts"].present)
-                for skip in chunk.skipped:
-                    write_row(skips, (skip.region.contig, skip.region.start + 1, skip.region.end, skip.reason))
-                    job.skipped[skip.reason] += 1
-                for record in chunk.records:
-                    contigs.setdefault(record.contig, None)
-                    filters = {name: file.filters.get(name, "From the input") for name in record.filters} | filters
-                passing = [record.label() for record in chunk.records if not record.filters]
-                job.calls.update(passing if self.versus else ())
-                job.filtered += chunk.filtered
-                found.loci = found.written = found.written + len(chunk.lines)
-                found.passed += len(passing)
-                pictured = _PICTURED_RECORDS * job.examining
-                found.records = sampled(found.records + chunk.records, records.Record.label, pictured, self.seed)
-                rows = sampled(rows + chunk.rows, Row.label, examined, self.seed)
-            formats = {key: entry for key, entry in records.FORMATS.items() if key != "PS"}
-            with job.open("calls.vcf") as calls:
-                calls.write(
-                    vcf.header(contigs, file.samples, info=INFO | {"END": _END}, formats=formats, filters=filters)
-                )
-                body.seek(0)
-                shutil.copyfileobj(body, calls)
-        _conclude(job, source, found, rows)
-        return found
-
-    def _vcf_source(self, job: "Job") -> "VcfSource":
-        from seqvi.inference.population.vcf_batches import VcfSource, region_edges
-        from seqvi.io.vcf_input import open_vcf
-
         if self.candidates or self.max_haplotypes:
             raise InputError("--candidates and --max-haplotypes are for alignments; a VCF brings its own alleles")
         if self.reference:
             log.warning("--reference is not needed for a VCF, and was not read")
         file = open_vcf(self.files[0], job.scratch)
-        return VcfSource(file, np.array(self._sample_ploidies(file.samples, 0)), region_edges(file, self.regions))
+        ploidies = self._sample_ploidies(file.samples, 0)
+        source = VcfSource(file, np.array(ploidies), region_edges(file, self.regions))
+        return call_vcf(job, source, caller, by_method, _examined_loci(ploidies), list_calls=bool(self.versus))
 
 
 def _examined_loci(ploidies: Sequence[int]) -> int:
     """As many loci of two haplotypes as the cross-check takes."""
     return max(CHECKED_LIKELIHOODS // (len(ploidies) * (max(*ploidies, 2) + 1)), 1)
-
-
-def _conclude(job: "Job", source: "VcfSource", found: Overview, rows: Sequence["Row"]) -> None:
-    from seqvi.inference.population.vcf_batches import alike, stack
-
-    job.notes["counts"] = {name: getattr(found, name) for name in ("loci", "written", "passed")}
-    if not found.written and job.filtered["records without PL or GL"]:
-        raise error_at(
-            source.file.path, None, "no record has PL or GL; call the variants again with them, or give BAMs"
-        )
-    if not found.written:
-        log.warning("%s: no record with an alternate allele could be fitted in the regions", source.file.path)
-    if job.skipped:
-        log.warning("skipped %d of the loci; skipped.tsv says where and why", job.skipped.total())
-    if rows:
-        job.examine(stack(max(alike(rows), key=len), source.file.samples), part=True)

@@ -77,7 +77,8 @@ def test_the_api_reads_alignments_and_its_own_vcf_alike(cli, cohort):
     places = np.array([label.split("-")[0] for label in from_reads.loci])
     snvs = (from_reads.haplotypes == 2) & np.isin(places, list(by_place))
     assert snvs.any()
-    assert reads[snvs] == pytest.approx([by_place[place] for place in places[snvs]], abs=1e-3)
+    # PL is rounded, which can move an even dosage by 0.06 of a copy in 12.
+    assert reads[snvs] == pytest.approx([by_place[place] for place in places[snvs]], abs=0.005)
 
 
 def test_bad_inputs_are_refused(cli, cohort, tmp_path):
@@ -112,7 +113,8 @@ def one_variant(folder, keeps):
     ],
 )
 def test_an_allele_on_one_strand_is_marked_unless_all_reads_are(cli, tmp_path, keeps, expected):
-    (record,) = cli("population", *one_variant(tmp_path, keeps)).records()
+    (tmp_path / "ploidies.tsv").write_text("a\tNA\nd\t4\n")
+    (record,) = cli("population", *one_variant(tmp_path, keeps), "--ploidies", tmp_path / "ploidies.tsv").records()
     assert (record[1], record[6]) == ("451", expected)
     assert "AC=3;AN=6" in record[7]
-    assert record[-1].startswith("./.")
+    assert record[-1].startswith("./././.")
