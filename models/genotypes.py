@@ -16,7 +16,7 @@ from seqvi.io.errors import InputError
 MAX_PLOIDY = 64
 MAX_HAPLOTYPES = 200
 MAX_GENOTYPES = 25_000
-_BLOCK = 4_000_000  # reads times genotypes held at once
+_BLOCK = 1_000_000  # reads times genotypes held at once
 
 
 def genotype_count(haplotypes: int, ploidy: int) -> int:
@@ -76,11 +76,12 @@ def genotype_log_likelihood(log_likelihood: Array, ploidy: int) -> Array:
     """[..., read, haplotype] to [..., genotype]: sum_n ln (1/P) sum_k p(r_n | g_k). A row of zeros adds nothing."""
     shares = copies(log_likelihood.shape[-1], ploidy).T / ploidy
     peak = log_likelihood.max(-1, keepdims=True)
-    scaled = np.exp(log_likelihood - peak)
+    scaled = np.exp(np.maximum(log_likelihood - peak, -700))
     total = np.repeat(peak.sum(-2), shares.shape[1], axis=-1)
-    step = max(_BLOCK // max(total.size, 1), 1)
+    # One logarithm serves as many reads as can be multiplied without underflow.
+    step = max(min(_BLOCK // max(total.size, 1), int(700 / (1 - math.log(scaled.min(initial=1))))), 1)
     for start in range(0, scaled.shape[-2], step):
-        total += np.log(scaled[..., start : start + step, :] @ shares).sum(-2)
+        total += np.log((scaled[..., start : start + step, :] @ shares).prod(-2))
     return total
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from seqvi.io.arrays import Array
 from seqvi.io.errors import InputError
-from seqvi.models.genotypes import MAX_HAPLOTYPES, check_ploidy
+from seqvi.models.genotypes import MAX_HAPLOTYPES, check_ploidy, genotype_log_likelihood
 
 LOG_RATIO_FLOOR = -600.0  # of a haplotype against a read's best; its exponential is still a normal float
 
@@ -89,6 +90,11 @@ class ReadLikelihoods:
         )
         for field, array in zip(fields(self), arrays, strict=True):
             object.__setattr__(self, field.name, array)
+
+    @cached_property
+    def by_genotype(self) -> Array:
+        """[locus, sample, genotype]: ln p(reads | genotype) with equal shares, at the first sample's ploidy."""
+        return genotype_log_likelihood(self.log_likelihood, int(self.ploidy[0]))
 
     def at(self, loci: Array | slice) -> "ReadLikelihoods":
         """Some of the loci, without the padding that they do not need."""

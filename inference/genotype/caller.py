@@ -12,8 +12,6 @@ from seqvi.inference.calling.support import supported_allele
 from seqvi.inference.calling.tiles import Called
 from seqvi.inference.posterior import Posterior
 from seqvi.io.reads.locus import Locus
-from seqvi.models.genotype.data import ploidy_of
-from seqvi.models.genotypes import genotype_log_likelihood
 from seqvi.models.reads import ReadLikelihoods
 
 
@@ -28,7 +26,7 @@ def read(*files: Any, ploidy: int = 2, **options: Any) -> ReadLikelihoods:
 
 def call_batch(fit: Callable[[ReadLikelihoods], Posterior], min_quality: float, batch: Batch) -> Called:
     posterior, ploidy = fit(batch.data), batch.data.ploidy.tolist()
-    likelihoods = genotype_log_likelihood(batch.data.log_likelihood, ploidy_of(batch.data))
+    likelihoods = batch.data.by_genotype
     records = []
     for locus, own, likelihood in zip(batch.loci, posterior.factors["genotype"].log_probs, likelihoods, strict=True):
         for record in genotype_records(locus, own, ploidy, min_quality=min_quality, log_likelihood=likelihood):

@@ -10,7 +10,7 @@ from seqvi.inference.problem import Problem, Settings, Solution
 from seqvi.io.arrays import Array
 from seqvi.models.distributions import Categorical
 from seqvi.models.genotype.data import RATES, ploidy_of, prior_terms
-from seqvi.models.genotypes import genotype_log_likelihood, genotype_present
+from seqvi.models.genotypes import genotype_present
 from seqvi.models.priors import Prior
 from seqvi.models.reads import ReadLikelihoods
 
@@ -18,7 +18,7 @@ from seqvi.models.reads import ReadLikelihoods
 def log_joint(data: ReadLikelihoods, priors: Mapping[str, Prior]) -> Array:
     """[locus, sample, genotype]: ln p(g) + sum_n ln (1/P) sum_k p(r_n | g_k)."""
     log_prior = prior_terms(data, priors["genotype"]).log_prior(*(priors[name].value for name in RATES))
-    return np.asarray(log_prior[:, None] + genotype_log_likelihood(data.log_likelihood, ploidy_of(data)))
+    return np.asarray(log_prior[:, None] + data.by_genotype)
 
 
 def initial(data: ReadLikelihoods, priors: Mapping[str, Prior], rng: np.random.Generator) -> Factors:

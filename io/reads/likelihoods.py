@@ -126,8 +126,9 @@ def _score(
             for h in range(haplotypes):
                 log_likelihood[count, h] = own[h] - best
             count += 1
+        fits = best > math.log(2 * mismapped)  # a clip that fits no haplotype covers nothing
         for site in range(len(sites)):
-            if positions[0] <= sites[site] <= positions[size - 1]:
+            if positions[0] <= sites[site] <= positions[size - 1] and (fits or read.start <= sites[site] < read.end):
                 i = 0
                 while positions[i] < sites[site]:
                     i += 1

@@ -139,7 +139,7 @@ class ReadsCommand(Command):
         if loci:
             loci = sampled(loci if pad_examined else _alike(loci), locus_label, examined_loci, self.seed)
             overview.examined = Batch(loci, stack(loci, source.samples.names, ploidy))
-            job.examine(overview.examined.data, part=True)
+            job.examine(overview.examined.data, part=len(loci) < overview.loci)
         _report(job, overview)
         return overview
 

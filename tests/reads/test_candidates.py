@@ -67,11 +67,12 @@ def test_a_long_indel_is_found_in_soft_clips(tmp_path, cli, removed, added):
     assert (call["GT"], call["FILTER"]) == ("0/1", "PASS")
 
 
-def test_clipped_adapters_propose_nothing(tmp_path):
+def test_clipped_adapters_propose_and_cover_nothing(tmp_path, cli):
     pile = Pile(tmp_path)
     for start in range(440, 452):
         pile.add(start, pile.bases(start, 500 - start) + "AGATCGGAAGAGCACACGTCTGAACTCCAGTCA", f"{500 - start}M33S")
     assert variants(pile, min_reads=1) == []
+    assert calls(pile.cover(6, {515}, start=490).call(cli))[516]["DP"] == "6"
 
 
 def test_adjacent_changes_on_the_same_reads_are_one_mnv(tmp_path, cli):
