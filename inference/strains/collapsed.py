@@ -88,14 +88,16 @@ class Paths:
 
     def walks(self) -> Walks:
         """Factors that are all but certain of these paths."""
-        return Walks([Walk.weighted(self.data.lattice, _CERTAIN * (row - 1)) for row in self.states])
+        return Walks([Walk.weighted(self.data.lattice, _CERTAIN * (2 * row - 1)) for row in self.states])
 
 
-def presence(paths: Paths, rng: np.random.Generator, rounds: int = _ROUNDS) -> Array:
-    """P(a strain passes a unitig) as [strain, unitig], by Gibbs sampling from `paths`."""
-    total = np.zeros_like(paths.visits)
+def step_probabilities(paths: Paths, rng: np.random.Generator, rounds: int = _ROUNDS) -> Array:
+    """[strain, state] The probability of that visit to the state's unitig, on that strand, by Gibbs sampling."""
+    occupancy = np.zeros_like(paths.states)
     for number in range(-_BURN_IN, rounds):
         walks = paths.sweep(rng)
         if number >= 0:
-            total += [walk.presence for walk in walks]
-    return total / rounds
+            occupancy += [walk.occupancy for walk in walks]
+    lattice = paths.data.lattice
+    step = lattice.node * lattice.visit.max() + lattice.visit
+    return np.array([np.bincount(step, row / rounds)[step] for row in occupancy])

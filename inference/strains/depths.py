@@ -8,6 +8,7 @@ from seqvi.inference.strains.closed_form import Priors
 from seqvi.io.arrays import Array
 from seqvi.models.distributions import Gamma
 from seqvi.models.strains.data import Flows
+from seqvi.models.strains.truncated import TruncatedNormal
 
 _MAX_JOINT = 1500  # depths whose joint curvature is inverted at once
 
@@ -18,21 +19,22 @@ def derived(data: Flows, priors: Priors, q: Factors) -> Factors:
     A depth near 0 is held in by that bound and not by the curvature, so there the sd grows only to an exponential's.
     """
     mean, own = q["gamma"].mean, q["gamma"].sd ** 2
-    variance = np.maximum(np.minimum(depth_variance(data, q), mean**2), own)
+    bias_scale = priors["theta"].scale if isinstance(priors["theta"], TruncatedNormal) else data.bias_scale
+    variance = np.maximum(np.minimum(depth_variance(data, q, bias_scale), mean**2), own)
     return {"depth": Gamma(mean**2 / variance, mean / variance)}
 
 
-def depth_variance(data: Flows, q: Factors) -> Array:
+def depth_variance(data: Flows, q: Factors, bias_scale: float | Array) -> Array:
     """[strain, sample] variances from the curvature in all depths at once, given the paths, with theta integrated out.
 
-    The model takes counts as independent, though a read that spans several unitigs is counted in each. So the counts'
-    precision is divided by the mean number of unitigs that a read touches.
+    The model takes counts as independent, though a read that spans several unitigs is counted in each. Neighbouring
+    biases are alike too. So both precisions are divided by the mean number of unitigs that a read touches.
     """
     visits, gamma, theta = q["path"].visits, q["gamma"].mean, q["theta"].mean
     recounts = data.recounts(visits)
     precision = q["tau"].mean * data.weights * data.lengths[:, None] ** 2 / recounts
     depth = visits.T @ gamma
-    bias_precision = (precision * depth**2).sum(1) + data.bias_scale**-2 / recounts
+    bias_precision = (precision * depth**2).sum(1) + bias_scale**-2 / recounts
     coupling = precision * depth * (theta / np.sqrt(bias_precision))[:, None]
     prior = np.diag(gamma.mean(1) ** -2.0)  # that of a Normal as wide as the strain's Exponential
     variances = []

@@ -71,7 +71,7 @@ def subset(data: Flows, rng: np.random.Generator) -> Flows:
     lattice = chain([[unroll(piece) for piece in pieces_of(gene)] for gene in genes], sizes[chosen].tolist())
     arrays = {name: getattr(data, name)[rows] for name in ("counts", "lengths", "kmers", "variance", "share")}
     found = {site: factor for site, factor in data.found.items() if site == "gamma"}
-    return replace(data, genes=genes, lattice=lattice, found=found, **arrays)
+    return replace(data, genes=genes, lattice=lattice, found=found, truth={}, **arrays)
 
 
 def _overlap(genes: Sequence[Gene], read_length: int) -> int:

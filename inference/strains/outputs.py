@@ -8,7 +8,7 @@ from urllib.parse import quote
 import numpy as np
 
 from seqvi.inference.model import Factors
-from seqvi.inference.strains.collapsed import Paths, presence
+from seqvi.inference.strains.collapsed import Paths, step_probabilities
 from seqvi.inference.strains.selection import Selection
 from seqvi.io.arrays import Array
 from seqvi.io.graphs.folder import Assembly
@@ -23,7 +23,7 @@ _LINE = 80
 
 @dataclass(frozen=True)
 class Haplotype:
-    """One strain's walk through one piece of a gene, with the probability that it passes each unitig of the walk."""
+    """One strain's walk through one piece of a gene, with the probability of each of its steps."""
 
     name: str
     gene: Gene
@@ -32,17 +32,21 @@ class Haplotype:
     probabilities: Array
 
     @property
+    def sure(self) -> bool:
+        return bool(self.probabilities.min() >= SURE)
+
+    @property
     def sequence(self) -> str:
         return self.gene.graph.spell(self.walk)
 
 
-def haplotypes_of(data: Flows, q: Factors, seed: int) -> list[Haplotype]:
+def haplotypes_of(data: Flows, q: Factors, bias: TruncatedNormal, seed: int) -> list[Haplotype]:
     """In gene order. A strain's first piece of a gene is GENE_STRAIN, and any later one GENE.PIECE_STRAIN."""
-    lattice, bias = data.lattice, TruncatedNormal(1, data.bias_scale)
+    lattice = data.lattice
     best = Paths.likeliest(data, bias, q).states
-    probabilities = presence(
-        Paths.likeliest(data, bias, q, data.recounts(q["path"].visits)), np.random.default_rng(seed)
-    )
+    # Reads that are counted in several unitigs would make the sampler too sure, so the likelihood is tempered.
+    tempered = Paths.likeliest(data, bias, q, data.recounts(q["path"].visits))
+    probabilities = step_probabilities(tempered, np.random.default_rng(seed))
     first_unitig = np.searchsorted(data.gene_of, np.arange(len(data.genes)))
     junctions = np.flatnonzero(lattice.unitig == lattice.unitigs)
     found, named, pieces = [], set(), np.zeros(len(data.genes), int)
@@ -51,13 +55,19 @@ def haplotypes_of(data: Flows, q: Factors, seed: int) -> list[Haplotype]:
         gene = data.genes[index]
         pieces[index] += 1
         for number, strain in enumerate(data.strain_names):
-            nodes = lattice.node[before + 1 : after][best[number, before + 1 : after] > 0]
-            if len(nodes):
+            states = before + 1 + np.flatnonzero(best[number, before + 1 : after])
+            if len(states):
                 name = f"{_plain(gene.name)}{f'.{pieces[index]}' * ((index, strain) in named)}_{strain}"
-                walk = (nodes - 2 * first_unitig[index]).tolist()
-                found.append(Haplotype(name, gene, strain, walk, probabilities[number, nodes // 2]))
+                walk = (lattice.node[states] - 2 * first_unitig[index]).tolist()
+                found.append(Haplotype(name, gene, strain, walk, probabilities[number, states]))
                 named.add((index, strain))
     return found
+
+
+def unresolved(haplotypes: Sequence[Haplotype]) -> list[str]:
+    """The strains that are sure of no gene in which they had a choice."""
+    chosen = [one for one in haplotypes if len(one.walk) < len(one.gene.graph.names)]
+    return sorted({one.strain for one in chosen} - {one.strain for one in chosen if one.sure})
 
 
 def fasta_lines(haplotypes: Sequence[Haplotype]) -> Iterator[str]:

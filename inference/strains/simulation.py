@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from seqvi.inference.strains.observations import flows_of
-from seqvi.io.arrays import Array
 from seqvi.io.graphs.folder import Assembly
 from seqvi.io.graphs.graph import Gene, Graph, flipped
 from seqvi.models.runtime import draw
@@ -19,14 +18,7 @@ _OVERLAP = 77
 def simulate(
     seed: int, strains: int = 3, samples: int = 5, genes: int = 2, bubbles: int = 4, depth: float = 30.0
 ) -> Flows:
-    """`bubbles` is per gene, and `depth` the mean of a strain in a sample."""
-    return simulate_with_truth(seed, strains, samples, genes, bubbles, depth)[0]
-
-
-def simulate_with_truth(
-    seed: int, strains: int, samples: int, genes: int, bubbles: int, depth: float
-) -> tuple[Flows, dict[str, Array]]:
-    """The data, and the value of each site. The counts' variances are their means plus 1."""
+    """`bubbles` is per gene, and `depth` the mean of a strain in a sample. A count's variance is its mean plus 1."""
     rng = np.random.default_rng(seed)
     graphs = [_bubble_chain(bubbles, rng) for _ in range(genes)]
     blank = [Gene(f"gene{n + 1}", graph, np.ones((len(graph.names), samples))) for n, graph in enumerate(graphs)]
@@ -37,7 +29,8 @@ def simulate_with_truth(
     visits = np.array([data.lattice.tally(data.lattice.entered(edges)) for edges in truth["path"][:, 0]])
     data = replace(data, variance=data.lengths[:, None] * truth["theta"] * (visits.T @ truth["gamma"]) + 1)
     counts = draw(partial(program, data, priors), int(rng.integers(2**31)), truth)["counts"]
-    return replace(data, counts=counts, settled=True), truth | {"visits": visits}
+    known = {"gamma": truth["gamma"], "theta": truth["theta"][:, 0], "path": visits}
+    return replace(data, counts=counts, settled=True, truth=known)
 
 
 def _bubble_chain(bubbles: int, rng: np.random.Generator) -> Graph:

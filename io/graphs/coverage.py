@@ -1,7 +1,7 @@
 """Coverage tables: a unitig's name, then its mean k-mer coverage in each sample. A header is optional."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -59,5 +59,8 @@ def _table(path: Path, segments: Collection[str]) -> Table:
         labels = cells[0] in _NAME_COLUMNS or not all(map(is_number, cells[1:]))
         return len(cells) == plain.width and cells[0] not in known and labels
 
+    # Rows of missing values at the top hold no number, and would pass for a title.
+    named = read_table(path, lambda cells: len(cells) == plain.width and cells[0] in known)
+    plain = replace(plain, first_line=min(plain.first_line, named.first_line))
     headed = read_table(path, is_header)
     return headed if headed.delimiter == plain.delimiter and headed.first_line <= plain.first_line else plain

@@ -47,9 +47,13 @@ def _ending_at_stops(successors: _Successors, gene: Gene) -> Piece:
 
 
 def _between_tips(successors: _Successors, dead_ends: Collection[int]) -> Piece:
-    forward = _one_strand(successors)
-    sources = map(flipped, _tips(successors, set(map(flipped, forward))))
-    return Piece(successors, _without(sources, dead_ends), _without(_tips(successors, forward), dead_ends))
+    tips, forward = _tips(successors, successors), _one_strand(successors)
+
+    def ends(strand: set[int]) -> list[int]:
+        # A hairpin leads on only to the other strand, so it ends this one without being a tip.
+        return _without([tip for tip in tips if tip in strand] or _tips(successors, strand), dead_ends)
+
+    return Piece(successors, list(map(flipped, ends(set(map(flipped, forward))))), ends(forward))
 
 
 def _one_strand(successors: _Successors) -> set[int]:

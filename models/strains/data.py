@@ -38,6 +38,7 @@ class Flows:
         settled: Whether `strains`, `variance` and `bias_scale` are final.
         bias_scale: The scale of theta's default prior.
         found: The best factors that the choice of `strains` came upon, from which the closed form continues.
+        truth: For simulated data, the values of `gamma`, `theta` and `path`, the last as [strain, unitig].
     """
 
     genes: Sequence[Gene]
@@ -52,6 +53,7 @@ class Flows:
     settled: bool = False
     bias_scale: float = 0.1
     found: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    truth: Mapping[str, Array] = field(default_factory=dict, repr=False)
 
     @cached_property
     def gene_of(self) -> Array:

@@ -10,7 +10,6 @@ from cyclopts import Parameter, validators
 
 from seqvi.commands.base import Command
 from seqvi.inference.model import Model
-from seqvi.inference.problem import swapped_sites
 from seqvi.inference.strains.model import STRAINS
 from seqvi.io.errors import InputError, log, quoted
 from seqvi.io.tsv import write_row
@@ -42,8 +41,7 @@ class Strains(Command):
         data, assembly = self._read()
         from seqvi.inference.strains.selection import select
 
-        swapped = swapped_sites(self.model, job.fitter.given)
-        conjugate = {site: prior for site, prior in job.fitter.given.items() if site not in swapped}
+        conjugate = job.fitter.problem(data).conjugate.given
         tasks = partial(job.map, description="Searching")
         selection = select(data, conjugate, self.strains, self.seed, self.noise == "constant", tasks)
         posterior = job.fit(selection.data)
@@ -72,7 +70,8 @@ def _write_strains(job: "Job", data: Flows, posterior: "Posterior") -> None:
     from seqvi.inference.strains import outputs
     from seqvi.reporting.pictures import strains as pictures
 
-    haplotypes = outputs.haplotypes_of(data, posterior.factors, job.fitter.settings.seed)
+    bias = job.fitter.problem(data).conjugate.priors["theta"]
+    haplotypes = outputs.haplotypes_of(data, posterior.factors, bias, job.fitter.settings.seed)
     with job.open("strains.fasta") as stream:
         stream.writelines(outputs.fasta_lines(haplotypes))
     with job.open("strains.gfa") as stream:
@@ -83,11 +82,13 @@ def _write_strains(job: "Job", data: Flows, posterior: "Posterior") -> None:
             write_row(stream, [name, *depths])
     job.table("paths.tsv", outputs.path_columns(haplotypes))
     job.calls = {f"{one.name} {crc32(one.sequence.encode()):08x}" for one in haplotypes}
-    doubtful = sum(one.probabilities.min() < outputs.SURE for one in haplotypes)
+    doubtful = sum(not one.sure for one in haplotypes)
     job.say(
         f"Strains: {data.strains}; genes: {len(data.genes):,}; sequences: {len(haplotypes):,}, "
-        f"of which {doubtful:,} pass a unitig with probability below {outputs.SURE}."
+        f"of which {doubtful:,} have a step with probability below {outputs.SURE}."
     )
+    if weak := outputs.unresolved(haplotypes):
+        job.say(f"Sure of no variable gene, so too shallow, too like another, or read errors: {', '.join(weak)}.")
     job.picture(
         "Strain abundances", "Read depth, with 95% intervals.", partial(pictures.abundances, depth=posterior["depth"])
     )

@@ -1,0 +1,28 @@
+"""The strain model as a whole process, the choice of the count included, and how its cost grows with the graphs."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from experiments.measure import Row, run_seqvi, summary_in
+from experiments.strains_graphs import Design, write_folder
+
+_PEER = {"hiv_5": "208 s", "saureus_4": "289 s on 8 of the 20 genes", "strong_bin": "203 s"}
+_GENES = 12
+
+
+def run(scratch: Path, data: Path | None) -> Iterator[Row]:
+    out = scratch / "strains"
+    for genes in (_GENES, 10 * _GENES):
+        write_folder(scratch / f"genes{genes}", Design(genes=genes), seed=0)
+    run_seqvi("strains", scratch / f"genes{_GENES}", "--strains", 1, out=out)  # fills Numba's cache
+    for name, peer in _PEER.items() if data else ():
+        cost = run_seqvi("strains", Path(data or "") / "graphs" / name, out=out)
+        yield Row(f"`strains` on `{name}`", cost, f"BayesPaths, recorded on shortened settings: {peer}")
+    costs, sweeps = [], []
+    for genes in (_GENES, 10 * _GENES):
+        costs.append(run_seqvi("strains", scratch / f"genes{genes}", out=out))
+        fit = summary_in(out)["result"]
+        sweeps.append(fit["seconds"] / fit["iterations"])
+    yield Row(f"`strains`, 4 strains in {_GENES} genes", costs[0], f"{1000 * sweeps[0]:.1f} ms a sweep")
+    growth = f"{costs[1].seconds / costs[0].seconds:.1f} times the time; {sweeps[1] / sweeps[0]:.1f} times a sweep"
+    yield Row(f"`strains`, 4 strains in {10 * _GENES} genes", costs[1], growth)

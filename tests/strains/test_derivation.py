@@ -1,0 +1,112 @@
+"""The cross-check, with the errors that it must reject, and priors that have no closed form."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import seqvi
+from seqvi.inference.strains import closed_form, search
+from seqvi.inference.strains.model import STRAINS
+from seqvi.models.strains.data import priors_for
+from seqvi.models.strains.truncated import TruncatedNormal
+from tests.strains.builders import BUBBLES, CYCLE, INVERTED, data_of, gene_of, write_gene
+from tests.support import derivation
+
+
+@pytest.fixture(scope="module")
+def data():
+    return seqvi.simulate("strains", strains=2, samples=4, genes=1)
+
+
+def test_the_cross_check_passes_with_cycles_inverted_repeats_shared_unitigs_and_missing_values():
+    cycle, inverted = gene_of(CYCLE), gene_of(INVERTED, "z+")
+    depth = np.array([[30.0, 4, 12], [5, 25, 16]])
+    rng = np.random.default_rng(0)
+    cycle = replace(cycle, coverage=rng.poisson(np.array([[1, 1, 0, 2, 1], [1, 0, 0, 1, 1]]).T @ depth) * 1.0)
+    inverted = replace(
+        inverted, coverage=rng.poisson(np.array([[1, 1, 1, 0, 2, 1], [1, 1, 0, 1, 2, 1]]).T @ depth) * 1.0
+    )
+    inverted.coverage[0, 1] = np.nan
+    tangled = data_of(cycle, inverted, replace(inverted, name="again"))
+    assert set(tangled.share.flat) == {0, 0.5, 1}
+    check = seqvi.check("strains", replace(tangled, settled=False))
+    assert check.passed, str(check)
+    assert check["same_optimum"].figures["outcome"] == "same optimum"
+
+
+def test_the_papers_gamma_update_without_the_second_moment_of_theta_is_rejected(data):
+    def printed(data, priors, q, strain):
+        walk, tau = q["path"].strains[strain], q["tau"].mean
+        right = closed_form.update_gamma(data, priors, q, strain)["gamma"]
+        linear, precision = right.loc / right.scale**2, right.scale**-2
+        precision[strain] = tau * (data.lengths**2 * walk.squared_visits) @ data.weights
+        return {"gamma": TruncatedNormal.from_quadratic(linear, precision)}
+
+    # Each planted model holds only the step under test, which keeps the check short.
+    model = replace(STRAINS, updates=[seqvi.Update("gamma", partial(printed, strain=0), 0)])
+    assert derivation(model, data).at_fault == ("gamma",)
+
+
+def test_summing_the_entropies_of_unitigs_is_rejected(data):
+    def wrong(data, priors, q):
+        passing = q["path"].reported().mean
+        by_unitig = (special.entr(passing) + special.entr(1 - passing)).sum()
+        return closed_form.elbo(data, priors, q) - q["path"].entropy().sum() + by_unitig
+
+    model = replace(STRAINS, elbo=wrong, updates=[seqvi.Update("tau", closed_form.update_tau)])
+    assert derivation(model, data).at_fault == ("elbo",)
+
+
+def test_taking_phi_squared_for_phi_on_a_cycle_is_rejected():
+    def wrong(data, priors, q):
+        flat = replace(data, lattice=replace(data.lattice, visit=np.ones_like(data.lattice.visit)))
+        steps = closed_form.update_path(flat, priors, q, 0)["path"].strains[0].log_steps
+        return {"path": replace(q["path"], strains=[replace(q["path"].strains[0], log_steps=steps)])}
+
+    model = replace(STRAINS, updates=[seqvi.Update("path", wrong)])
+    assert derivation(model, data_of(gene_of(CYCLE), strains=1)).at_fault == ("path",)
+
+
+def test_rescaling_finds_the_best_point_on_its_line(data):
+    priors = priors_for(data, {})
+    q = search.at_random(data, priors, np.random.default_rng(0))
+
+    def bound(q, c):
+        return closed_form.elbo(data, priors, {**q, "theta": q["theta"].times(c), "gamma": q["gamma"].times(1 / c)})
+
+    best = {**q, **closed_form.rescale(data, priors, q)}
+    assert bound(best, 1) > max(bound(best, 1.001), bound(best, 0.999), bound(q, 1))
+
+
+def test_a_log_normal_depth_agrees_with_quadrature(cli, tmp_path):
+    graph = write_gene(tmp_path, "g", gene_of("a+b+", samples=2), [[3, 8], [3, 8]])
+    priors = ["gamma=LogNormal(1, 0.3)", "theta=TruncatedNormal(1, 0.001)", "tau=Gamma(1e6, 1e6)"]
+    run = cli("strains", graph, "--noise", "constant", *(f"--prior={prior}" for prior in priors))
+    fit, data = seqvi.load(run.out), seqvi.read("strains", graph)
+    grid = np.linspace(0.01, 15, 3000)[:, None]
+    noise = np.sqrt(data.counts.mean() + 1)
+    log_likelihood = stats.norm.logpdf(data.counts, grid[:, None] * data.lengths[:, None], noise).sum(1)
+    weights = special.softmax(log_likelihood + stats.lognorm.logpdf(grid, 0.3, scale=np.e), axis=0)
+    mean = (weights * grid).sum(0)
+    sd = np.sqrt((weights * (grid - mean) ** 2).sum(0))
+    (row,) = run.table("abundance.tsv")
+    assert fit.method == "svi" and "lambda" not in fit.sites
+    assert (abs([float(row["1"]), float(row["2"])] - mean) < 0.15 * sd).all()
+    np.testing.assert_allclose(fit["gamma"].sd[0], sd, rtol=0.12)
+
+
+def test_other_priors_without_a_closed_form_give_the_same_strains(cli, tmp_path):
+    priors = ["lambda=LogNormal(-3,1)", "theta=LogNormal(0,0.1)", "tau=HalfNormal(2)"]
+    visits = np.array([[1, 1, 0, 1, 1, 0, 1], [1, 0, 1, 1, 0, 1, 1]])
+    coverage = np.random.default_rng(0).poisson(visits.T @ [[60, 10, 30], [8, 40, 20]])
+    graph = write_gene(tmp_path, "g", gene_of(BUBBLES), coverage)
+    plain, swapped = cli("strains", graph), cli("strains", graph, *(f"--prior={prior}" for prior in priors))
+    assert swapped.summary["method"] == "svi"
+    assert swapped.text("strains.fasta") == plain.text("strains.fasta")
+    depths = [
+        [float(row[sample]) for row in run.table("abundance.tsv") for sample in "123"] for run in (plain, swapped)
+    ]
+    np.testing.assert_allclose(*depths, rtol=0.1)
