@@ -10,17 +10,18 @@ from seqvi.inference.calling.records import Record, genotype_records
 from seqvi.inference.calling.support import supported_allele
 from seqvi.inference.calling.tiles import Called
 from seqvi.inference.cancer import artefacts
-from seqvi.inference.cancer.weighing import MODEL_PRIORS, Fit, Verdict, judge
-from seqvi.inference.fractions.batching import FORMATS
+from seqvi.inference.cancer.weighing import CALLED, MODEL_PRIORS, Fit, Verdict, judge
+from seqvi.inference.fractions.batching import fraction_fields, with_strand_mark
 from seqvi.inference.model import Layout
 from seqvi.inference.posterior import marginal_of
 from seqvi.io import vcf
+from seqvi.io.arrays import Array
 from seqvi.io.reads.locus import Locus
 from seqvi.models.distributions import Categorical
 from seqvi.models.fractions.data import Mixture
 from seqvi.models.genotypes import genotypes
 
-_WRITTEN = 0.5  # the least probability of a somatic record
+_CLEAR = np.log(100)
 _GERMLINE_RISK = 0.1
 INFO = {
     "SOMATIC": vcf.Field("0", "Flag", "The ALT is in a tumour and not in the germline"),
@@ -58,7 +59,8 @@ def call(fit: Fit, thresholds: Thresholds, batch: Batch, data: Mixture) -> Calle
             min_quality=thresholds.min_quality,
             log_absent=log_absent,
         )
-        new = (somatic[index, : len(locus.variants)] >= _WRITTEN) & ~locus.carries[called[index]].any(0)
+        own = [with_strand_mark(locus, record) for record in own]
+        new = (somatic[index, : len(locus.variants)] >= CALLED) & ~locus.carries[called[index]].any(0)
         if locus.given and new.any():  # a given variant gets one record
             own = [r for r in own if any(r.called[0]) or not new[list(locus.sites[r.site].variants)].any()]
         for variant in np.flatnonzero(new).tolist():
@@ -73,28 +75,27 @@ def call(fit: Fit, thresholds: Thresholds, batch: Batch, data: Mixture) -> Calle
 def _somatic_record(
     locus: Locus, data: Mixture, verdict: Verdict, at: tuple[int, int], thresholds: Thresholds
 ) -> Iterator[Record]:
-    """The variant against REF alone, unless it lies outside the regions. A tumour that credibly has it gets 0/1."""
+    """The variant against REF alone, unless it lies outside the regions. A tumour that has it gets 0/1."""
     reference_only = np.where(np.arange(verdict.log_germline.shape[1]) == 0, 0.0, -np.inf)[None]
     keep = np.arange(len(locus.variants)) == at[1]
     for record in genotype_records(replace(locus, given=()), reference_only, data.reads.ploidy, keep=keep):
-        credible, quality = verdict.credible[at], vcf.phred(verdict.log_absent[at])
-        tumours = data.groups["fractions"]
-        carries = np.isin(np.arange(len(credible)), tumours) & (credible >= min(credible[tumours].max(), 0.5))
+        quality, pileup = vcf.phred(verdict.log_absent[at]), _pileup(locus, record, data.normal)
+        carries = _carriers(locus, data, pileup, verdict.fractions[at][:, 0])
         failed = {
             "WeakSomatic": quality < thresholds.min_somatic_quality,
             "GermlineRisk": verdict.in_germline[at] > _GERMLINE_RISK,
-            **artefacts.artefacts(_pileup(locus, record, data.normal)),
+            **artefacts.artefacts(pileup),
         }
-        failed["NormalSupport"] |= data.normal is not None and credible[data.normal] > 0.5
+        failed["NormalSupport"] |= data.normal is not None and verdict.credible[at][data.normal] > 0.5
         called = [(0,) * max(data.ploidy - 1, 1) + (int(has),) for has in carries]
         samples = [
             {
                 "GT": "/".join(map(str, alleles)),
                 "DP": own["DP"],
                 "AD": own["AD"],
-                **dict(zip(FORMATS, figures, strict=True)),
+                **fraction_fields(figures[None]),
             }
-            for alleles, own, figures in zip(called, record.samples, verdict.fractions[at].round(6).tolist(), strict=True)
+            for alleles, own, figures in zip(called, record.samples, verdict.fractions[at], strict=True)
         ]
         info = {"SOMATIC": True, **record.info, "PP": float(verdict.somatic[at])}
         filters = tuple(name for name, fails in failed.items() if fails)
@@ -115,3 +116,14 @@ def _pileup(locus: Locus, record: Record, normal: int | None) -> artefacts.Pileu
         locus.mapping_quality,
         locus.end_distance[:, site],
     )
+
+
+def _carriers(locus: Locus, data: Mixture, pileup: artefacts.Pileup, fractions: Array) -> Array:
+    """[sample]: the tumour with the best evidence, and any other whose own reads clearly favour its fraction over 0.
+
+    The credible-fraction test cannot tell: at depth 60, no read at all leaves a fraction above 0.005 likelier than not.
+    """
+    evidence = np.bincount(locus.sample, pileup.log_gain(fractions[locus.sample]), len(fractions))
+    if data.normal is not None:
+        evidence[data.normal] = -np.inf
+    return np.asarray(evidence >= min(evidence.max(), _CLEAR))

@@ -15,8 +15,10 @@ from seqvi.inference.posterior import Posterior
 from seqvi.io.arrays import Array
 from seqvi.models.fractions.data import Mixture
 from seqvi.models.fractions.priors import priors_for
+from seqvi.models.reads import ReadLikelihoods
 
 MODEL_PRIORS = {"germline": 0.09, "copy-number": 0.01, "somatic": 0.90}
+CALLED = 0.5  # the least probability of a somatic call
 _MOST_HAPLOTYPES = 4  # somatic ones at a locus
 
 Fit = Callable[[Mixture], Posterior]
@@ -30,7 +32,7 @@ class Weighing:
     log_models: Array  # [locus, model]
     log_germline: Array  # [locus, germline genotype]
     log_absent: Array  # [locus, variant]: neither in the germline nor on a credible somatic haplotype
-    on_somatic: Array  # [locus, variant]: the probability that it is on a credible somatic haplotype
+    taken: Array  # [locus]: whether a credible somatic haplotype is likelier than not
     haplotype: Array  # [locus]: the likeliest somatic one
     fractions: Array  # [locus, sample, (mean, lower, upper)] of the somatic haplotype
     credible: Array  # [locus, sample]: the probability that this is above the credible fraction
@@ -58,29 +60,28 @@ def judge(data: Mixture, fit: Fit, credible_fraction: float) -> Verdict:
     weighed again, so that nearby mutations on other haplotypes are found too.
     """
     first = latest = weigh(data, fit, credible_fraction)
-    log_germline, log_absent, support = first.log_germline.copy(), first.log_absent.copy(), first.on_somatic.copy()
-    fractions, credible = (values[:, None].repeat(support.shape[1], 1) for values in (first.fractions, first.credible))
-    loci, left, rest = np.arange(len(support)), np.ones(first.credible.shape), data
+    log_germline, log_absent = first.log_germline.copy(), first.log_absent.copy()
+    loci, rest, several = np.arange(len(log_absent)), data, np.zeros(len(log_absent), bool)
     for _ in range(1, min(_MOST_HAPLOTYPES, data.haplotypes - 1)):
-        taken = latest.on_somatic.max(1) > 0.5
+        taken = latest.taken
         if not taken.any():
             break
-        share = latest.fractions[taken, :, 0]
-        rest = _with_background(rest.at(taken), latest.haplotype[taken], share)
-        loci, left = loci[taken], left[taken] * (1 - share)
+        loci, rest = (
+            loci[taken],
+            _with_background(rest.at(taken), latest.haplotype[taken], latest.fractions[taken, :, 0]),
+        )
         latest = weigh(rest, fit, credible_fraction)
         log_germline[loci], log_absent[loci] = latest.log_germline, np.minimum(log_absent[loci], latest.log_absent)
-        # A variant on several somatic haplotypes has the sum of their fractions, and the first one's uncertainty.
-        found, known = latest.on_somatic > np.minimum(support[loci], 0.5), support[loci] > 0.5
-        new, old = (latest.fractions * left[..., None])[:, None], fractions[loci]
-        added = new[..., :1] * (latest.credible > 0.5)[:, None, :, None]
-        merged = np.where(known[..., None, None], np.minimum(old + added, 1), new)
-        fractions[loci] = np.where(found[..., None, None], merged, old)
-        either = np.maximum(credible[loci] * known[..., None], latest.credible[:, None])
-        credible[loci] = np.where(found[..., None], either, credible[loci])
-        support[loci] = np.maximum(support[loci], latest.on_somatic)
+        several[loci] |= latest.taken
     in_germline = np.einsum("lg,lgv->lv", np.exp(log_germline), _carried(replace(data, somatic=False), slice(None)))
-    return Verdict(first, log_germline, in_germline, log_absent, fractions, credible)
+    figures = (values[:, None].repeat(log_absent.shape[1], 1) for values in (first.fractions, first.credible))
+    verdict = Verdict(first, log_germline, in_germline, log_absent, *figures)
+    # There, a variant may lie on more than one haplotype, so its fraction comes from a fit of its own.
+    shared = np.nonzero(several[:, None] & (verdict.somatic >= CALLED))
+    if len(shared[0]):
+        alone = weigh(_one_variant(data, *shared), fit, credible_fraction)
+        verdict.fractions[shared], verdict.credible[shared] = alone.fractions, alone.credible
+    return verdict
 
 
 def weigh(data: Mixture, fit: Fit, credible_fraction: float) -> Weighing:
@@ -108,14 +109,14 @@ def weigh(data: Mixture, fit: Fit, credible_fraction: float) -> Weighing:
             _log_total(somatic, ~inherited & new) + log_noise,
         ]
     )
-    on_somatic = np.exp(_log_total(somatic, new)) * -np.expm1(log_noise)
+    taken = np.exp(somatic).sum(1) * -np.expm1(log_noise[:, 0]) >= CALLED
     haplotype = data.genotypes[somatic.argmax(1), -1]
     return Weighing(
         posterior,
         log_models - total,
         log_germline,
         np.minimum(log_absent, 0),
-        on_somatic,
+        taken,
         haplotype,
         fractions,
         1 - below,
@@ -145,3 +146,13 @@ def _with_background(data: Mixture, haplotype: Array, share: Array) -> Mixture:
     background = np.take_along_axis(values, haplotype[:, None, None, None], -1)
     mixed = np.logaddexp(np.log1p(-share) + values, np.log(share) + background)
     return replace(data, reads=replace(data.reads, log_likelihood=mixed))
+
+
+def _one_variant(data: Mixture, loci: Array, variants: Array) -> Mixture:
+    """A locus for each variant. Its two haplotypes are each read's best without the variant and with it."""
+    reads, carriers = data.reads, data.reads.carries[loci, :, variants][:, None, None]
+    values = [np.where(chosen, reads.log_likelihood[loci], -np.inf).max(-1) for chosen in (~carriers, carriers)]
+    pairs = ReadLikelihoods(
+        np.stack(values, -1), reads.ploidy, samples=reads.samples, read_present=reads.read_present[loci]
+    )
+    return replace(data, reads=pairs)

@@ -10,7 +10,7 @@ import numpy as np
 from seqvi.inference.calling.batches import Batch
 from seqvi.inference.calling.records import Record, genotype_records
 from seqvi.inference.calling.tiles import Called
-from seqvi.inference.fractions.batching import FORMATS
+from seqvi.inference.fractions.batching import fraction_fields, with_strand_mark
 from seqvi.inference.fractions.evidence import log_genotypes
 from seqvi.inference.fractions.shares import haplotype_shares
 from seqvi.inference.posterior import Posterior
@@ -38,7 +38,7 @@ def call(fit: Callable[[Mixture], Posterior], min_quality: float, batch: Batch, 
     posterior = fit(data)
     log_posterior, log_bayes_factor = log_genotypes(posterior), posterior["log_bayes_factor"].mean
     found = [
-        (index, record)
+        (index, with_strand_mark(locus, record))
         for index, locus in enumerate(batch.loci)
         for record in genotype_records(locus, log_posterior[index, None], data.reads.ploidy, min_quality=min_quality)
     ]
@@ -56,11 +56,9 @@ def _with_fractions(data: Mixture, posterior: Posterior, found: Sequence[tuple[i
     loci, carriers = map(np.array, zip(*alts, strict=True))
     shares = iter(haplotype_shares(data, posterior, loci, carriers, log_genotypes(posterior).argmax(1)[loci]))
     for _, record in found:
-        own = np.stack([next(shares) for _ in record.alleles[1:]], axis=-1).round(6).tolist()  # [sample, figure, ALT]
-        samples = zip(record.samples, own, strict=True)
-        yield replace(
-            record, samples=[{**sample, **dict(zip(FORMATS, figures, strict=True))} for sample, figures in samples]
-        )
+        own = np.stack([next(shares) for _ in record.alleles[1:]], axis=1)  # [sample, ALT, figure]
+        samples = [{**sample, **fraction_fields(figures)} for sample, figures in zip(record.samples, own, strict=True)]
+        yield replace(record, samples=samples)
 
 
 def _rows(data: Mixture, posterior: Posterior) -> Iterator[Row]:

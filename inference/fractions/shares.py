@@ -30,11 +30,11 @@ class TabulatedSimplex(Tabulated):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quadrature(Draws):
-    """Evenly spread draws [locus, sample, slot, draw], exact moments, and each draw's genotype [locus, sample, draw]."""
+    """Evenly spread draws [locus, sample, slot, draw], exact moments, and the genotype of each draw."""
 
     expectation: Array
     deviation: Array
-    genotypes: Array
+    genotypes: Array  # [locus, sample, draw]
 
     @property
     def mean(self) -> Array:
@@ -57,7 +57,7 @@ class Quadrature(Draws):
 def haplotype_shares(data: Mixture, fit: Posterior, loci: Array, haplotypes: Array, genotypes: Array) -> Array:
     """[row, sample, (mean, lower, upper)]: the total fraction of the `haplotypes` [row, haplotype] at `loci` [row].
 
-    The exact posterior averages over genotypes. The others do not tie fractions to genotypes, and take `genotypes` [row].
+    The exact posterior averages over genotypes. The others take the fractions to be those of `genotypes` [row].
     """
     counted = haplotypes[:, data.genotypes]  # [row, genotype, slot]
     rows = np.arange(len(loci))

@@ -1,10 +1,7 @@
 """Read likelihoods with known haplotype fractions."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from seqvi.io.arrays import Array
 from seqvi.models.fractions.data import NORMAL, Mixture
 from seqvi.models.fractions.priors import concentrations, priors_for
 from seqvi.models.reads import ReadLikelihoods
@@ -24,26 +21,13 @@ def simulate(
     haplotypes: int = 3,
     ploidy: int = 2,
 ) -> ReadLikelihoods:
-    """Fractions come from the default priors. Genotypes are uniform, as the prior would give few variants."""
+    """Reads of one base, with fractions from the default priors. Genotypes are uniform, so that most have variants."""
     rng = np.random.default_rng(seed)
     names = [NORMAL] * normal + [f"{'tumour' if somatic else 'sample'}{number + 1}" for number in range(samples)]
     empty = ReadLikelihoods(np.zeros((1, len(names), 1, haplotypes)), ploidy)
     design = Mixture(empty, somatic, 0 if normal else None)
     genotypes = design.genotypes[rng.integers(len(design.genotypes), size=loci)]
     fractions = np.stack([rng.dirichlet(alpha, loci) for alpha in concentrations(design, priors_for(design, {}))], 1)
-    return reads_from(rng, genotypes, fractions, depth, haplotypes, ploidy, names)
-
-
-def reads_from(
-    rng: np.random.Generator,
-    genotypes: Array,
-    fractions: Array,
-    depth: int,
-    haplotypes: int,
-    ploidy: int,
-    names: Sequence[str],
-) -> ReadLikelihoods:
-    """Reads of one base from `genotypes` [locus, slot] in the shares `fractions` [locus, sample, slot]."""
     shape = (*fractions.shape[:2], depth)
     slots = (rng.random(shape)[..., None] > fractions.cumsum(-1)[:, :, None, :-1]).sum(-1)
     source = genotypes[np.arange(len(genotypes))[:, None, None], slots]

@@ -23,7 +23,7 @@ def write_study(
     fractions: tuple[float, float, float],
     *,
     length: int = 3000,
-    depths: tuple[float, float] = (30, 60),
+    depths: tuple[float, float] = (25, 45),
     rates: tuple[float, float] = (1e-3, 1e-3),
 ) -> Study:
     """The tumour's `fractions` are those of the two germline haplotypes, and of the first with somatic variants added.

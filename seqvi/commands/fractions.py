@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from seqvi.commands.base import Files
 from seqvi.commands.reads import Overview, Ploidy, ReadsCommand
+from seqvi.inference.calling import strands
 from seqvi.inference.fractions.model import FRACTIONS, with_default_for
 from seqvi.inference.model import Model
 from seqvi.io.errors import InputError
@@ -56,7 +57,8 @@ class MixtureCommand(ReadsCommand):
         normal, reference = self.normal, None
         if self.simulate:
             study = write_study(job.scratch, self.seed, **self.simulated)
-            files, normal, reference = [study.tumour], study.normal, study.reference
+            files, normal = ([study.tumour], study.normal) if self.somatic else ([study.normal, study.tumour], None)
+            reference = study.reference
         if (self.max_haplotypes or 0) > (limit := haplotype_limit(self.ploidy, self.somatic)):
             raise InputError(f"--max-haplotypes can be at most {limit} at ploidy {self.ploidy}")
         source = self.source(
@@ -83,7 +85,7 @@ class MixtureCommand(ReadsCommand):
 class Fractions(MixtureCommand):
     model: ClassVar[Model] = FRACTIONS
     somatic: ClassVar[bool] = False
-    simulated: ClassVar[dict[str, Any]] = {"fractions": (0.75, 0.25, 0.0), "length": 4000, "rates": (2e-3, 0.0)}
+    simulated: ClassVar[dict[str, Any]] = {"fractions": (0.8, 0.2, 0.0), "rates": (2e-3, 0.0)}
 
     alignments: Files = field(default_factory=list, kw_only=False)
     """BAM, CRAM or SAM files of one individual."""
@@ -106,7 +108,9 @@ class Fractions(MixtureCommand):
             write_row(stream, imbalance.Row._fields)
             caller = partial(imbalance.call, job.fitter, self.min_quality)
             usage = "BAM... --reference FASTA"
-            names, overview = self.call_samples(job, self.alignments, usage, caller, info=imbalance.INFO, each=write)
+            names, overview = self.call_samples(
+                job, self.alignments, usage, caller, info=imbalance.INFO, filters=strands.FILTERS, each=write
+            )
         job.notes["counts"] |= counts
         job.say(
             f"{counts['heterozygous']:,} of {overview.loci:,} loci are heterozygous, and {counts['imbalanced']:,} of "

@@ -27,7 +27,7 @@ _PICTURED = 2000
 class Somatic(MixtureCommand):
     model: ClassVar[Model] = SOMATIC
     somatic: ClassVar[bool] = True
-    simulated: ClassVar[dict[str, Any]] = {"fractions": (0.25, 0.5, 0.25), "length": 3000, "rates": (1e-3, 2e-3)}
+    simulated: ClassVar[dict[str, Any]] = {"fractions": (0.25, 0.5, 0.25), "rates": (1.5e-3, 1.5e-3)}
 
     tumour: Annotated[Files, Parameter(alias="--tumor")] = field(default_factory=list)
     """BAM, CRAM or SAM files of one individual. Each file is one tumour sample, whatever its read groups say."""

@@ -36,9 +36,8 @@ def _fractions(
     few, handles = len(records) <= _MAX_LABELLED, []
     for sample in range(len(names)):
         x, colour = np.arange(len(records)) + 0.5 * ((sample + 0.5) / len(names) - 0.5), f"C{sample}"
-        mean, lower, upper = (
-            [np.ravel(record.samples[sample][key])[0] for record in records] for key in ("AF", "AF_LOWER", "AF_UPPER")
-        )
+        fields = [record.samples[sample] for record in records]
+        mean, lower, upper = np.array([(own["AF"][0], *own["AF_CI"][:2]) for own in fields]).T
         axes.vlines(x, lower, upper, color=colour, lw=1, alpha=0.8 if few else 0.25)
         faces = [colour if strong else "white" for strong in filled]
         axes.scatter(x, mean, s=28 if few else 9, facecolors=faces, edgecolors=colour, lw=1 if few else 0.6, zorder=3)

@@ -1,0 +1,92 @@
+"""The closed form against Pyro, the paper's printed errors, and priors without a closed form."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import seqvi
+from seqvi.inference.fractions import closed_form
+from seqvi.inference.fractions.model import FRACTIONS, SOMATIC
+from seqvi.models.distributions import Categorical, Dirichlet
+from seqvi.models.fractions.priors import concentrations
+from tests.support import derivation, with_update
+
+
+def test_the_somatic_cross_check_passes_on_padded_data():
+    data = seqvi.simulate("somatic", loci=3, depth=12)
+    rows = data.log_likelihood.copy()
+    rows[0, :, :, 2], rows[1, 0, 7:] = np.nan, np.nan
+    check = seqvi.check("somatic", seqvi.ReadLikelihoods(rows, samples=data.samples))
+    assert check.passed, check
+    assert check["same_optimum"].figures["outcome"] == "same optimum"
+
+
+def prior_genotypes_in_eq_22(data, priors, q):
+    return closed_form.update_origin(data, priors, {**q, "genotype": Categorical(data.log_prior)})
+
+
+def prior_counts_in_eq_23(data, priors, q):
+    prior = Dirichlet(np.broadcast_to(concentrations(data, priors), q["fractions"].mean.shape))
+    return closed_form.update_origin(data, priors, {**q, "fractions": prior})
+
+
+def one_sample_in_eq_38(data, priors, q):
+    tau = closed_form.responsibilities(data, q)
+    tau[:, 1:] = 0
+    return {"genotype": Categorical.from_logits(data.log_prior + closed_form.genotype_fit(data, tau))}
+
+
+def small(model):
+    return model.prepare(seqvi.simulate(model, seed=1, loci=2, samples=2, normal=False, depth=12, haplotypes=2))
+
+
+def test_the_fractions_derivation_passes():
+    assert derivation(FRACTIONS, small(FRACTIONS)).passed
+
+
+@pytest.mark.parametrize(
+    ("model", "factor", "wrong"),
+    [
+        (FRACTIONS, "origin", prior_genotypes_in_eq_22),
+        (SOMATIC, "origin", prior_counts_in_eq_23),
+        (SOMATIC, "genotype", one_sample_in_eq_38),
+    ],
+)
+def test_a_planted_error_is_named(model, factor, wrong):
+    assert derivation(with_update(model, factor, wrong), small(model)).at_fault == (factor,)
+
+
+def test_the_collapsed_program_has_the_density_of_the_full_one():
+    from pyro import poutine
+    from pyro.infer import TraceEnum_ELBO, config_enumerate
+
+    from seqvi.models.fractions import program
+    from seqvi.models.runtime import isolated, tensor
+
+    data = SOMATIC.prepare(seqvi.simulate("somatic", loci=2, samples=2, depth=5))
+    priors, rng = SOMATIC.priors(data, {}), np.random.default_rng(0)
+    values = {name: tensor(rng.dirichlet([1, 1, 1], (2, len(own), 1))) for name, own in data.groups.items()}
+    with isolated(0):
+        full = config_enumerate(poutine.condition(program.program, values))
+        summed = -TraceEnum_ELBO(max_plate_nesting=3).loss(full, lambda *_: None, data, priors)
+        trace = poutine.trace(poutine.condition(program.collapsed, values)).get_trace(data, priors)
+    assert trace.log_prob_sum().item() == pytest.approx(summed, rel=1e-10)
+
+
+def test_logistic_normal_priors_agree_with_quadrature():
+    counts, locations, scales = [(14, 16), (24, 6)], (0.0, -0.5), (0.3, 0.6)
+    rows = np.stack([np.log([[1, 1e-6], [1e-6, 1]]).repeat(pair, axis=0) for pair in counts])[None]
+    sites = ("normal_fractions", "fractions")
+    priors = {site: f"LogisticNormal({a}, {b})" for site, a, b in zip(sites, locations, scales, strict=True)}
+    fit = seqvi.fit("fractions", seqvi.ReadLikelihoods(rows, samples=["normal", "a"]), priors=priors)
+    assert fit.method == "svi"
+    logit, step = np.linspace(-6, 6, 2001, retstep=True)
+    x, log_bayes_factor = special.expit(logit), 60 * np.log(2)
+    for site, (first, second), location, scale in zip(sites, counts, locations, scales, strict=True):
+        mass = stats.norm(location, scale).pdf(logit) * x**first * (1 - x) ** second * step
+        mean = mass @ x / mass.sum()
+        sd = np.sqrt(mass @ (x - mean) ** 2 / mass.sum())
+        log_bayes_factor += np.log(mass.sum())
+        assert fit[site].mean[0, 0, 0] == pytest.approx(mean, abs=0.15 * sd)
+        assert fit[site].sd[0, 0, 0] == pytest.approx(sd, rel=0.12)
+    assert fit["log_bayes_factor"].mean[0] == pytest.approx(log_bayes_factor, abs=0.1)
