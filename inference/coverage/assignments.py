@@ -1,5 +1,6 @@
 """The factor of the bins' assignments, and its sufficient statistics, which are all that the other factors need."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -101,6 +102,18 @@ def terms_of(common: tuple[Array, Array, Array], specific: tuple[Array, Array, A
     for index in range(3):
         terms[:, :split, index], terms[:, split:, index] = common[index], specific[index]
     return terms
+
+
+def terms_at(values: Mapping[str, Array]) -> Array:
+    """The terms of ln p(y, z) itself, given a value for each other site."""
+
+    def side_terms(side: str, share: Array) -> tuple[Array, Array, Array]:
+        weight, precision = values.get(f"{side}_weight", 1.0), values[f"{side}_precision"]
+        with np.errstate(divide="ignore"):
+            offset = np.log(share[:, None] * weight) + np.log(precision / (2 * np.pi)) / 2
+        return offset, values[f"{side}_mean"], precision
+
+    return terms_of(side_terms("common", 1 - values["rho"]), side_terms("specific", values["rho"]))
 
 
 def tally_of(points: Points, assignment: Categorical, common: int) -> Tally:

@@ -14,7 +14,7 @@ from seqvi.inference.model import Factors
 from seqvi.io.arrays import Array
 
 USED = 0.5  # the expected bins from which a component counts as in use
-_APART = 1.5
+_APART = 2.0
 _SCORES = special.ndtri((np.arange(32) + 0.5) / 32)
 _SEGMENTS_AT_ONCE = 5000
 
@@ -66,7 +66,7 @@ def too_alike(shared: Array, rho: Array, min_shift: float) -> Array:
     """Whether own components whose overlap with the common mixture is `shared` only imitate it.
 
     They are distinct if they move the segment as a whole as far as a shift of `min_shift` sds would, in total
-    variation, or if they themselves lie half as far again. Anything less is a segment's bias, or skew in the noise.
+    variation, or if they themselves lie twice as far. Anything less is a segment's bias, or skew in the noise.
     """
     whole, apart = 1 - 2 * special.ndtr(-np.array([1, _APART]) * min_shift / 2)
     return np.asarray((rho * (1 - shared) < whole) & (1 - shared < apart))

@@ -1,4 +1,4 @@
-"""The one pass over bins. NumPy's exponential is several times faster than a compiled loop's, so it sits between two."""
+"""The one pass over bins. NumPy's exponential is far faster than a compiled loop's, so it sits between two."""
 
 import numpy as np
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from seqvi.inference.coverage import closed_form, search, solvers
+from seqvi.inference.coverage import closed_form, collapsed, search, solvers
 from seqvi.inference.coverage.assignments import SIDES
 from seqvi.inference.model import Deferred, Factors, Layout, Model, Update
 from seqvi.io.arrays import Array
@@ -12,7 +12,7 @@ from seqvi.io.errors import InputError
 from seqvi.models.coverage.data import SITES, Bins, priors_for
 from seqvi.models.distributions import Categorical
 
-CHECKED_BINS, CHECKED_PER_SEGMENT = 1200, 150
+CHECKED_BINS, CHECKED_PER_SEGMENT = 500, 50
 _PARAMETERS = ("weight", "mean", "precision")
 
 
@@ -89,7 +89,12 @@ COVERAGE = Model(
     updates=_updates,
     elbo=closed_form.elbo,
     prepare=_prepare,
-    solvers={"closed-form": solvers.closed_form, "em": solvers.em},
+    solvers={
+        "closed-form": solvers.closed_form,
+        "em": solvers.em,
+        "autoguide": collapsed.solve,
+        "nuts": collapsed.solve,
+    },
     settle=search.settle,
     vectorised=True,
     layout=_layout,

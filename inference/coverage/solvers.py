@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from seqvi.inference.ascent import ascend
-from seqvi.inference.coverage.assignments import SIDES, TINY, Assignments, Moments, terms_of
+from seqvi.inference.coverage.assignments import SIDES, TINY, Assignments, Moments, terms_at
 from seqvi.inference.coverage.climbing import climbed
 from seqvi.inference.coverage.closed_form import factors_from, update_assignment
 from seqvi.inference.coverage.imitation import USED
@@ -16,7 +16,7 @@ from seqvi.inference.model import Factors, Schedule
 from seqvi.inference.problem import Problem, Settings, Solution
 from seqvi.io.arrays import Array
 from seqvi.models.coverage.data import Bins, Priors
-from seqvi.models.distributions import Delta
+from seqvi.models.distributions import Beta, Delta
 
 _PLAIN, _LEAPING = Schedule(tolerance=1e-9, max_sweeps=10), Schedule(tolerance=1e-9, max_sweeps=500)
 _EM_SCHEDULE = Schedule(tolerance=1e-9, max_sweeps=5000)
@@ -66,19 +66,16 @@ def em(problem: Problem, settings: Settings) -> Solution:
 
 def _em_step(data: Bins, before: Factors, moments: dict[str, Moments], caps: dict[str, Array]) -> Factors:
     """The M step from `moments`, then the E step. A component without bins stays where it was, with weight 0."""
-    rho = np.minimum(moments["specific"].count.sum(1) / np.maximum(data.sizes, 1), 1.0)
-    q, terms = {"rho": Delta(rho)}, []
-    for side, share in zip(SIDES, (1 - rho, rho), strict=True):
+    values = {"rho": np.minimum(moments["specific"].count.sum(1) / np.maximum(data.sizes, 1), 1.0)}
+    for side in SIDES:
         count, used = moments[side].count, moments[side].count > 1e-12
-        weight = (count + TINY) / (count + TINY).sum(-1, keepdims=True)
-        mean = np.where(used, moments[side].mean, before[f"{side}_mean"].mean)
-        fitted = 1 / np.maximum(moments[side].sd ** 2, 1 / caps[side])
-        precision = np.where(used, fitted, before[f"{side}_precision"].mean)
-        q |= {f"{side}_weight": Delta(weight)} if count.shape[-1] > 1 else {}
-        q |= {f"{side}_mean": Delta(mean), f"{side}_precision": Delta(precision)}
-        with np.errstate(divide="ignore"):
-            terms.append((np.log(share[:, None] * weight) + np.log(precision / (2 * np.pi)) / 2, mean, precision))
-    return {**q, "assignment": Assignments(data, terms_of(*terms), data.counts[0])}
+        if count.shape[-1] > 1:
+            values[f"{side}_weight"] = (count + TINY) / (count + TINY).sum(-1, keepdims=True)
+        values[f"{side}_mean"] = np.where(used, moments[side].mean, before[f"{side}_mean"].mean)
+        precision = 1 / np.maximum(moments[side].sd ** 2, 1 / caps[side])
+        values[f"{side}_precision"] = np.where(used, precision, before[f"{side}_precision"].mean)
+    points = {name: Delta(value) for name, value in values.items()}
+    return {**points, "assignment": Assignments(data, terms_at(values), data.counts[0])}
 
 
 def _on_bins(data: Bins, priors: Priors, grouped: Factors) -> Factors:
@@ -95,7 +92,7 @@ def _blurred(data: Bins, priors: Priors, q: Factors, rng: np.random.Generator) -
         blurred.append(Moments(count, mean, count * (1.2 * moments.sd) ** 2))
     rho = q["rho"]
     vague = np.minimum(_BLURRED_BINS / (rho.a + rho.b), 1.0)
-    start = {**factors_from(data, priors, *blurred), "rho": type(rho)(1 + vague * rho.a, 1 + vague * rho.b)}
+    start = {**factors_from(data, priors, *blurred), "rho": Beta(1 + vague * rho.a, 1 + vague * rho.b)}
     return _on_bins(data, priors, start)
 
 

@@ -18,11 +18,11 @@ from seqvi.models.distributions import Beta, Dirichlet, Gamma, Normal
 from seqvi.models.priors import Prior, Site
 
 MAX_COMPONENTS = 8  # of each kind
-MIN_SHIFT = 1.0
+MIN_SHIFT = 0.75
 _LEVEL = "a Normal at the median that spans the data"
 _PRECISION = "a Gamma set by the spread within segments"
 SITES = {
-    "rho": Site("The share of a segment's bins that are its own", "unit interval", Beta(0.5, 0.5), Beta),
+    "rho": Site("The share of a segment's bins that are its own", "unit interval", Beta(1, 1), Beta),
     "common_weight": Site("The weights of the common components", "simplex", Dirichlet(1.0), Dirichlet),
     "common_mean": Site("A common component's mean", "real", _LEVEL, Normal),
     "common_precision": Site("A common component's inverse variance", "positive", _PRECISION, Gamma),

@@ -11,8 +11,11 @@ from seqvi.models.pyro_priors import to_pyro
 from seqvi.models.runtime import tensor
 
 
-def program(data: Bins, priors: Priors) -> None:
-    """A bin's assignment numbers the common components first, then its segment's own. A lone weight is 1, not a site."""
+def program(data: Bins, priors: Priors, collapsed: bool = False) -> None:
+    """A bin's assignment numbers the common components first, then its segment's own. A lone weight is 1.
+
+    With `collapsed`, the assignments are summed out, which leaves the same posterior for the other sites.
+    """
     common, specific = data.counts
     rho_prior = to_pyro(priors.rho)
     common_priors = to_pyro(priors.common_mean), to_pyro(priors.common_precision)
@@ -39,7 +42,10 @@ def program(data: Bins, priors: Priors) -> None:
     shares = (1 - rho[..., None]) * common_weight, rho[..., None] * specific_weight
     logits = by_bin(*(share.squeeze(-2).log() for share in shares))
     means, sds = by_bin(common_mean, specific_mean), by_bin(common_precision.rsqrt(), specific_precision.rsqrt())
+    component, values = dist.Categorical(logits=logits), tensor(data.values[:, None])
     with pyro.plate("bin", len(data.values), dim=-2):
-        component = pyro.sample("assignment", dist.Categorical(logits=logits))
-        level, sd = Vindex(means)[..., component], Vindex(sds)[..., component]
-        pyro.sample("value", dist.Normal(level, sd), obs=tensor(data.values[:, None]))
+        if collapsed:
+            pyro.sample("value", dist.MixtureSameFamily(component, dist.Normal(means, sds)), obs=values)
+        else:
+            chosen = pyro.sample("assignment", component)
+            pyro.sample("value", dist.Normal(Vindex(means)[..., chosen], Vindex(sds)[..., chosen]), obs=values)

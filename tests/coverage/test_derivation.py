@@ -1,0 +1,171 @@
+"""The closed form against Pyro and against plain arithmetic."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import seqvi
+from seqvi.inference.coverage import closed_form
+from seqvi.inference.coverage.assignments import tally_of
+from seqvi.inference.coverage.groups import groups_of
+from seqvi.inference.coverage.imitation import Mixture, overlap
+from seqvi.inference.coverage.model import COVERAGE
+from seqvi.inference.problem import Problem
+from seqvi.models.coverage.data import SITES
+from tests.support import derivation, with_update
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Two common components, and two of its own in each of three segments, with some overlap."""
+    rng = np.random.default_rng(0)
+    own = [(-4.0, 10.0), (-2.5, 12.0), (-6.0, 8.5)]
+    values = [rng.normal(rng.choice([0.0, 5.0, *levels], 50, p=[0.35, 0.25, 0.2, 0.2]), 0.6) for levels in own]
+    return seqvi.Bins(np.concatenate(values), np.repeat(["a", "b", "c"], 50), common=2, specific=2)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return seqvi.simulate("coverage", segments=4, bins=15, common=1, specific=1)
+
+
+@pytest.fixture(scope="module")
+def q(data):
+    return seqvi.fit("coverage", data).factors
+
+
+def test_every_update_and_the_bound_agree_with_pyro(data):
+    check = derivation(COVERAGE, data)
+    assert check.passed, check.at_fault
+
+
+def test_svi_lands_on_the_closed_form():
+    rng = np.random.default_rng(0)
+    values = rng.normal(np.repeat([0, 6, 0, -7], [30, 10, 15, 25]))
+    check = seqvi.check("coverage", seqvi.Bins(values, np.repeat(["a", "b"], 40), common=1, specific=1))
+    assert check.passed, str(check)
+    assert check["same_optimum"].figures["outcome"] == "same optimum"
+
+
+def assignment_with_rho_normalised_across_segments(data, priors, q):
+    log_rho = special.digamma(q["rho"].a) - special.digamma(q["rho"].a.sum())
+    return {"assignment": closed_form.assignments_given(data, q, np.log1p(-np.exp(log_rho)), log_rho)}
+
+
+def rho_normalised_across_segments(data, priors, q):
+    kappa = closed_form.update_rho(data, priors, q)["rho"].a
+    return {"rho": seqvi.Beta(kappa, kappa.sum() - kappa)}
+
+
+@pytest.mark.parametrize(
+    ("name", "wrong"),
+    [("rho", rho_normalised_across_segments), ("assignment", assignment_with_rho_normalised_across_segments)],
+)
+def test_the_papers_normalisation_of_rho_is_rejected(small, name, wrong):
+    assert derivation(with_update(COVERAGE, name, wrong), small).at_fault == (name,)
+
+
+def test_a_bound_without_the_assignments_entropy_is_rejected(small):
+    def wrong(data, priors, q):
+        return closed_form.elbo(data, priors, q) - q["assignment"].entropy().sum()
+
+    assert derivation(replace(COVERAGE, elbo=wrong), small).at_fault == ("elbo",)
+
+
+def test_the_compiled_statistics_equal_those_of_the_plain_array(data, q):
+    fast, plain = q["assignment"].tally, tally_of(data, seqvi.Categorical(q["assignment"].log_probs), 2)
+    for side in ("common", "specific"):
+        for name in ("count", "mean", "scatter"):
+            assert getattr(fast[side], name) == pytest.approx(getattr(plain[side], name), rel=1e-9, abs=1e-9)
+    assert fast.entropy == pytest.approx(plain.entropy)
+
+
+def test_grouped_bins_give_a_close_lower_bound(data, q):
+    priors, groups = Problem(COVERAGE, data).priors, groups_of(data)
+    assert len(groups.values) < len(data.values)
+    grouped = closed_form.elbo(groups, priors, {**q, **closed_form.update_assignment(groups, priors, q)})
+    assert 0 <= closed_form.elbo(data, priors, q) - grouped < 0.01
+
+
+def test_alignment_undoes_a_relabelling(data, q):
+    swapped = {name: q[name][..., ::-1] for name in SITES if name != "rho"}
+    swapped |= {"rho": q["rho"], "assignment": seqvi.Categorical(q["assignment"].log_probs[:, [1, 0, 3, 2]])}
+    for name, factor in COVERAGE.align(swapped, q).items():
+        assert factor.mean == pytest.approx(q[name].mean)
+
+
+def test_overlap_matches_quadrature():
+    common = Mixture(np.array([0.7, 0.3]), np.array([0.0, 3.0]), np.array([1.0, 0.5]))
+    own = Mixture(np.array([[0.5, 0.5], [1.0, 0.0]]), np.array([[1.0, 6.0], [0.2, 0.0]]), np.array([[1.0, 2], [3, 1]]))
+    grid = np.linspace(-30, 30, 20_001)
+
+    def density(mixture):
+        return stats.norm.pdf(grid[:, None], mixture.mean, mixture.sd) @ mixture.weight
+
+    expected = [integrate.trapezoid(np.minimum(density(own[j]), density(common)), grid) for j in range(2)]
+    assert overlap(own, common) == pytest.approx(expected, abs=0.015)
+
+
+def test_corrected_intervals_match_the_exact_posterior_where_mean_field_is_too_narrow():
+    """One segment overlaps a common component that 11 others pin down. Its own sd is given, so a grid is exact."""
+    rng = np.random.default_rng(1)
+    mixed = rng.normal(np.where(rng.random(800) < 0.4, 2.2, 0.0))
+    data = seqvi.Bins(
+        np.r_[mixed, rng.normal(size=44_000)], np.repeat(range(12), [800] + [4000] * 11), common=1, specific=1
+    )
+    fit = seqvi.fit("coverage", data, priors={"specific_precision": "Gamma(1e6, 1e6)"})
+    rho, level = np.linspace(0.25, 0.55, 61)[:, None, None], np.linspace(1.7, 2.7, 41)[:, None]
+    log_posterior = np.log((1 - rho) * stats.norm.pdf(mixed) + rho * stats.norm.pdf(mixed, level)).sum(-1)
+    mass = special.softmax(log_posterior).sum(1)
+    sd = np.sqrt(np.cov(rho.ravel(), aweights=mass, bias=True))
+    assert fit["rho"].sd[0] < 0.8 * sd
+    assert fit["rho_corrected"].sd[0] == pytest.approx(sd, rel=0.07)
+
+
+def test_every_site_takes_a_prior_that_is_not_conjugate(cli, tmp_path):
+    """The components lie far apart, so rho's posterior is its prior times a binomial likelihood."""
+    rng, own = np.random.default_rng(2), [16, 30]
+    rows = [
+        f"{rng.normal(level, 0.4)}\ts{j}"
+        for j, count in enumerate(own)
+        for level in [0, 5] * ((44 - count) // 2) + [12 + 8 * j, 16 + 8 * j] * (count // 2)
+    ]
+    (tmp_path / "bins.tsv").write_text("\n".join(["vals\tseg", *rows]))
+    families = {"weight": "LogisticNormal(0,1)", "mean": "StudentT(4,5,20)", "precision": "LogNormal(1.5,1)"}
+    priors = ["rho=LogitNormal(-1,0.5)", *(f"{name}={families[name.split('_')[1]]}" for name in list(SITES)[1:])]
+    words = [word for prior in priors for word in ("--prior", prior)]
+    run = cli("coverage", tmp_path / "bins.tsv", "--common", 2, "--specific", 2, *words)
+    assert run.summary["method"] == "svi"
+    assert {row["site"] for row in run.table("posterior.tsv")} == set(SITES)
+    logit = np.linspace(-6, 6, 2001)
+    rho = special.expit(logit)
+    for row, count in zip(run.table("segments.tsv"), own, strict=True):
+        mass = special.softmax(stats.norm.logpdf(logit, -1, 0.5) + stats.binom.logpmf(count, 44, rho))
+        expected = [mass @ rho, *np.interp([0.025, 0.975], mass.cumsum(), rho)]
+        assert [float(row[name]) for name in ("rho", "lower", "upper")] == pytest.approx(expected, abs=0.02)
+    means = [float(row["mean"]) for row in run.table("components.tsv")]
+    assert means == pytest.approx([0, 5, 12, 16, 20, 24], abs=0.6)
+    assert sum(float(row["specific"]) for row in run.table("bins.tsv")) == pytest.approx(sum(own), abs=0.5)
+
+
+def test_the_collapsed_program_sums_the_plain_one_over_assignments(data, q):
+    import torch
+    from pyro import poutine
+
+    from seqvi.models.coverage.program import program
+    from seqvi.models.runtime import draw, isolated
+
+    priors = Problem(COVERAGE, data).priors
+    values = draw(lambda: program(data, priors), 0, {name: q[name].mean for name in SITES})
+    given = {name: torch.tensor(values[name]) for name in SITES}
+
+    def log_probs(collapsed, **more):
+        with isolated(0):
+            trace = poutine.trace(poutine.condition(program, given | more)).get_trace(data, priors, collapsed)
+        trace.compute_log_prob()
+        return sum(trace.nodes[name]["log_prob"] for name in ("value", *more)).numpy()
+
+    joint = [log_probs(False, assignment=torch.full((150, 1), component)) for component in range(4)]
+    assert log_probs(True) == pytest.approx(special.logsumexp(joint, 0))
