@@ -10,9 +10,10 @@ from seqvi.inference.population.simulation import simulate
 from seqvi.io.arrays import Array
 from seqvi.models.genotypes import genotype_labels
 from seqvi.models.population.data import GenotypeLikelihoods, as_genotype_likelihoods
-from seqvi.models.population.frequencies import SITES
+from seqvi.models.population.frequencies import PADDING, SITES
 
 CHECKED_LIKELIHOODS = 10_000  # loci times samples times genotypes
+_EM_STEPS = 10
 
 
 def _layout(data: GenotypeLikelihoods) -> dict[str, Layout]:
@@ -33,16 +34,19 @@ def _subset(data: GenotypeLikelihoods, rng: np.random.Generator) -> GenotypeLike
 
 
 def _statistics(data: GenotypeLikelihoods, values: Mapping[str, Array]) -> dict[str, float]:
-    """Of each sample's likeliest genotype, which hardly depends on the quality of its reads."""
-    best = data.table.copies[data.table.kind, values["likelihoods"].argmax(-1)]
-    pooled = best.sum(1) / np.maximum(data.ploidy.sum(-1, keepdims=True), 1)
-    figures = {
-        "non-reference share": best[..., 1:].sum() / max(data.ploidy.sum(), 1),
-        "gene diversity": (pooled * (1 - pooled)).sum(-1).mean(),
+    """Of the maximum-likelihood fit, which allows for the quality of the reads, as the best genotypes would not."""
+    data, table = data.replicated(values["likelihoods"]), data.table
+    frequencies = table.haplotype_present / data.haplotypes[:, None]
+    for _ in range(_EM_STEPS):
+        frequencies, _ = sweeps.em_step(data, frequencies)
+    log_frequencies = np.log(np.maximum(frequencies, PADDING))
+    excess = closed_form.genotypes_given(data, log_frequencies).mean - np.exp(table.log_prior(log_frequencies))
+    heterozygous = table.copies.max(-1)[table.kind] < data.ploidy[..., None]
+    return {
+        "non-reference frequency": float(1 - frequencies[:, 0].mean()),
+        "gene diversity": float((frequencies * (1 - frequencies)).sum(-1).mean()),
+        "excess of heterozygotes": float((excess * heterozygous).sum(-1).mean()),
     }
-    if (data.ploidy > 1).any():
-        figures["heterozygous share"] = (best.max(-1) < data.ploidy)[data.ploidy > 1].mean()
-    return {name: float(value) for name, value in figures.items()}
 
 
 POPULATION = Model(

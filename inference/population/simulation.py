@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from seqvi.io.arrays import Array
 from seqvi.models.distributions import Categorical, Dirichlet
 from seqvi.models.population.data import GenotypeLikelihoods
-from seqvi.models.population.hardy_weinberg import GenotypeTable
+from seqvi.models.population.hardy_weinberg import READ_ERROR, GenotypeTable
 
 
 def simulate(
@@ -19,7 +19,7 @@ def simulate(
     concentration = np.where(table.haplotype_present, np.where(np.arange(table.haplotypes), 0.5, 1.0), 1e-300)
     genotype = _draw_genotypes(rng, table, Dirichlet(concentration).sample(rng, 1)[0])
     reads = rng.poisson(depth, genotype.shape)
-    log_likelihood = np.where(table.present, table.draw_likelihoods(rng, genotype, reads), np.nan)
+    log_likelihood = np.where(table.present, table.draw_likelihoods(rng, genotype, reads, READ_ERROR), np.nan)
     names = [f"sample{number + 1}" for number in range(samples)]
     return GenotypeLikelihoods(log_likelihood, ploidies, haplotypes=counts, depth=reads, samples=names)
 

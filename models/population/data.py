@@ -1,5 +1,6 @@
 """The observations of the population model: how well each genotype explains each sample."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,8 +12,10 @@ from numpy.typing import ArrayLike
 from seqvi.io.arrays import Array
 from seqvi.io.errors import InputError
 from seqvi.models.genotypes import MAX_HAPLOTYPES, MAX_PLOIDY, genotype_count, genotype_log_likelihood
-from seqvi.models.population.hardy_weinberg import GenotypeTable, read_depth_of
+from seqvi.models.population.hardy_weinberg import READ_ERROR, GenotypeTable, read_depth_of, spread_of
 from seqvi.models.reads import ReadLikelihoods
+
+_TELLING = 1.0  # nats between haplotypes, for a read to count towards the depth
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -69,10 +72,26 @@ class GenotypeLikelihoods:
     def table(self) -> GenotypeTable:
         return GenotypeTable(self.haplotypes, self.ploidy)
 
+    @cached_property
+    def read_error(self) -> float:
+        """The chance that a read shows a wrong haplotype. Each read of a homozygote adds -ln of it to the spread."""
+        best = self.table.copies.max(-1)[self.table.kind, self.log_likelihood.argmax(-1)]
+        homozygous = (best == self.ploidy) & (self.ploidy > 0) & (self.depth > 0)
+        if not homozygous.any():
+            return READ_ERROR
+        per_read = spread_of(self.log_likelihood[homozygous]) / self.depth[homozygous]
+        return float(np.clip(np.exp(-per_read).mean(), 1e-6, 0.25))
+
     def at(self, loci: Array | slice) -> "GenotypeLikelihoods":
         part = object.__new__(GenotypeLikelihoods)
         part._assign(*(getattr(self, field.name)[loci] for field in fields(self)[:-1]), self.samples)
         return part
+
+    def replicated(self, log_likelihood: Array) -> "GenotypeLikelihoods":
+        """The same cohort with other values, in the stored form."""
+        other = copy.copy(self)
+        object.__setattr__(other, "log_likelihood", log_likelihood)
+        return other
 
     def _assign(self, log_likelihood: Array, ploidy: Array, haplotypes: Array, *others: Array) -> None:
         width = genotype_count(int(haplotypes.max()), int(ploidy.max()))
@@ -87,7 +106,7 @@ def as_genotype_likelihoods(data: object) -> GenotypeLikelihoods:
         return data
     if not isinstance(data, ReadLikelihoods):
         raise InputError(f"population fits ReadLikelihoods or GenotypeLikelihoods, not {type(data).__name__}")
-    haplotypes, depth = data.haplotype_present.sum(-1), data.read_present.sum(-1)
+    haplotypes, depth = data.haplotype_present.sum(-1), (np.ptp(data.log_likelihood, axis=-1) > _TELLING).sum(-1)
     table = GenotypeTable(haplotypes, np.broadcast_to(data.ploidy, depth.shape))
     width = table.copies.shape[1]
     values = np.empty((*depth.shape, width))
@@ -95,7 +114,7 @@ def as_genotype_likelihoods(data: object) -> GenotypeLikelihoods:
         chosen = data.ploidy == ploidy
         reads = data.log_likelihood[:, chosen, :, : table.haplotypes]
         values[:, chosen] = fitted_to(genotype_log_likelihood(reads, ploidy), width)
-    values[depth == 0] = 0.0
+    values[~data.read_present.any(-1)] = 0.0
     values[~table.present] = np.nan
     labels = {"loci": data.loci, "samples": data.samples}
     return GenotypeLikelihoods(values, data.ploidy, haplotypes=haplotypes, depth=depth, **labels)

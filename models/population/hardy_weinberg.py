@@ -7,7 +7,7 @@ import numpy as np
 from seqvi.io.arrays import Array
 from seqvi.models.genotypes import copies, genotype_count, log_orderings
 
-READ_ERROR = 0.01  # of simulated reads
+READ_ERROR = 0.01  # assumed where nothing tells it
 
 
 class GenotypeTable:
@@ -60,14 +60,14 @@ class GenotypeTable:
         membership = self.kind[:, None] == np.arange(len(self.ploidies))[:, None]
         return np.tensordot(membership.astype(float) @ probabilities, self.copies)
 
-    def draw_likelihoods(self, rng: np.random.Generator, genotype: Array, depth: Array) -> Array:
+    def draw_likelihoods(self, rng: np.random.Generator, genotype: Array, depth: Array, error: float) -> Array:
         """Log likelihoods [locus, sample, genotype] of `depth` reads of each `genotype`, both [locus, sample].
 
-        A read shows its own haplotype, or with probability READ_ERROR one of the others.
+        A read shows its own haplotype, or with probability `error` one of the others.
         """
         present, others = self.haplotype_present[:, None, None], self._counts[:, None, None, None] - 1
         shares = self.copies / np.maximum(self.ploidies, 1)[:, None, None]
-        shown = np.where(present, shares * (1 - READ_ERROR) + (1 - shares) * READ_ERROR / others, 0.0)
+        shown = np.where(present, shares * (1 - error) + (1 - shares) * error / others, 0.0)
         chances = shown[np.arange(len(depth))[:, None], self.kind, genotype]
         counts = rng.multinomial(depth, chances / chances.sum(-1, keepdims=True))
         values = np.zeros(self.present.shape)
@@ -79,10 +79,13 @@ class GenotypeTable:
         return np.asarray(by_kind[np.arange(len(by_kind))[:, None], self.kind])
 
 
+def spread_of(log_likelihood: Array) -> Array:
+    """[..., genotype] to [...]: the gap between the best and the worst finite value, at most a million."""
+    finite = np.isfinite(log_likelihood)
+    best = log_likelihood.max(-1, where=finite, initial=-np.inf)
+    return np.asarray(np.clip(best - log_likelihood.min(-1, where=finite, initial=np.inf), 0, 1e6))
+
+
 def read_depth_of(log_likelihood: Array) -> Array:
     """[..., genotype] to [...]: about how many reads of READ_ERROR would spread the log likelihoods so far."""
-    finite = np.isfinite(log_likelihood)
-    spread = log_likelihood.max(-1, where=finite, initial=-np.inf) - log_likelihood.min(
-        -1, where=finite, initial=np.inf
-    )
-    return np.asarray(np.ceil(np.clip(spread, 0, 1e6) / -np.log(READ_ERROR)), dtype=np.int64)
+    return np.ceil(spread_of(log_likelihood) / -np.log(READ_ERROR)).astype(np.int64)

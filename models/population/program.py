@@ -57,7 +57,7 @@ class _Likelihoods(dist.TorchDistribution):  # type: ignore[misc]
     """A sample's row of log likelihoods, given its genotype.
 
     The row is a sufficient statistic of the reads, and its density is in proportion to the true genotype's entry.
-    A draw is the row of new reads at the sample's depth.
+    A draw is the row of new reads at the sample's depth, and of the data's usual quality.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -78,8 +78,9 @@ class _Likelihoods(dist.TorchDistribution):  # type: ignore[misc]
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         rng, shape = np.random.default_rng(int(torch.randint(2**62, ()))), self.shape(sample_shape)
-        cohorts = self.genotype.expand(shape[:-1]).reshape(-1, *self.data.ploidy.shape).numpy()
-        rows = [self.data.table.draw_likelihoods(rng, genotype, self.data.depth) for genotype in cohorts]
+        data = self.data
+        cohorts = self.genotype.expand(shape[:-1]).reshape(-1, *data.ploidy.shape).numpy()
+        rows = [data.table.draw_likelihoods(rng, genotype, data.depth, data.read_error) for genotype in cohorts]
         return _finite(np.stack(rows)).reshape(shape)
 
 
