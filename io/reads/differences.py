@@ -22,7 +22,7 @@ from seqvi.io.reads.table import (
     operation_at,
 )
 
-_INDEL_QUALITY = 30
+_INDEL_QUALITY = 40  # generous, since the likelihoods judge its context later
 _ALLELE_BITS, _PRIME = 32, 2**31 - 1
 # `key` is equal for equal variants and sorts by position, which counts from the start of the fetched reference.
 # The new bases are those of the read from `offset`, rotated right by `shift`.

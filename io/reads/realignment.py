@@ -126,8 +126,11 @@ def _trace(moves: Array, i: int, k: int, length: int, path: Array) -> tuple[int,
 
 @compiled
 def _encode(path: Array, steps: int, cigar: Array) -> int:
-    """The number of operations written, or 0 if they do not fit."""
-    count = 0
+    """The number of operations written; 0 if they do not fit, or hold no gap.
+
+    One read's end is too little to overrule a gap that the aligner found, which other reads may share.
+    """
+    count, gapped = 0, False
     for step in range(steps - 1, -1, -1):
         if step == steps - 1 or path[step] != path[step + 1]:
             if count == len(cigar):
@@ -135,4 +138,5 @@ def _encode(path: Array, steps: int, cigar: Array) -> int:
             cigar[count] = path[step]
             count += 1
         cigar[count - 1] += 16
-    return count
+        gapped |= path[step] in (INSERTION, DELETION)
+    return count if gapped else 0

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from seqvi.commands.base import Files
-from seqvi.commands.reads import Ploidy, ReadsCommand
+from seqvi.commands.reads import Phred, Ploidy, ReadsCommand
 from seqvi.inference.calling.strands import FILTERS
 from seqvi.inference.genotype.model import GENOTYPE
 from seqvi.inference.model import Model
@@ -25,6 +25,8 @@ class Genotype(ReadsCommand):
     """BAM, CRAM or SAM. Files are split and merged by SM, and each sample gets its own posterior."""
     ploidy: Ploidy = 2
     """Copies of each locus."""
+    min_quality: Phred = 5.0
+    """Calls with a lower QUAL are marked LowQual. The default is odds of about two to one."""
 
     def run(self, job: "Job") -> None:
         self.require_inputs(self.alignments, "BAM --reference FASTA")

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from seqvi.job import Job
 
 Ploidy = Annotated[int, Parameter(validator=validators.Number(gte=1, lte=MAX_PLOIDY))]
+Phred = Annotated[float, Parameter(validator=validators.Number(gte=0))]
 _Quality = Annotated[int, Parameter(validator=validators.Number(gte=0, lte=93))]
 _USUAL_GENOTYPES = 2500  # the default number of haplotypes gives no more
 _SAMPLED_RECORDS = 2000
@@ -57,7 +58,7 @@ class ReadsCommand(Command):
     """A base below this cannot propose a variant."""
     max_haplotypes: Annotated[int | None, Parameter(validator=validators.Number(gte=2, lte=MAX_HAPLOTYPES))] = None
     """Kept at each locus. The default depends on the model and the ploidy."""
-    min_quality: Annotated[float, Parameter(validator=validators.Number(gte=0))] = MIN_QUALITY
+    min_quality: Phred = MIN_QUALITY
     """Calls with a lower QUAL are marked LowQual."""
 
     def source(

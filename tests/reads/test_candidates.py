@@ -53,6 +53,13 @@ def test_an_indel_that_the_aligner_split_is_put_together(tmp_path):
     assert variants(pile) == [left_aligned(Variant(500, pile.reference[500:507], ""), pile.reference, 0)]
 
 
+def test_a_gap_near_the_end_of_a_read_is_not_respelt_as_mismatches(tmp_path):
+    pile = Pile(tmp_path)
+    for start in (420, 425):
+        pile.add(start, pile.bases(start, 500 - start, {496}) + pile.bases(502, 2), f"{500 - start}M2D2M")
+    assert sorted(len(variant.ref) - len(variant.alt) for variant in variants(pile)) == [0, 2]
+
+
 @pytest.mark.parametrize(("removed", "added"), [(35, ""), (0, random_bases(25, seed=9))])
 def test_a_long_indel_is_found_in_soft_clips(tmp_path, cli, removed, added):
     pile = Pile(tmp_path)
