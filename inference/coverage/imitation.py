@@ -62,21 +62,24 @@ def overlap(own: Mixture, common: Mixture) -> Array:
     return np.concatenate(overlaps)
 
 
-def too_alike(shared: Array, rho: Array, min_shift: float) -> Array:
-    """Whether own components whose overlap with the common mixture is `shared` only imitate it.
+def too_alike(shared: Array, rho: Array | float, min_shift: float) -> Array:
+    """Whether own components that hold `rho` of a segment, and overlap the common mixture by `shared`, imitate it.
 
     They are distinct if they move the segment as a whole as far as a shift of `min_shift` sds would, in total
-    variation, or if they themselves lie twice as far. Anything less is a segment's bias, or skew in the noise.
+    variation, or if they themselves lie twice as far. Anything less may be a segment's bias, or skew in the noise.
     """
     whole, apart = 1 - 2 * special.ndtr(-np.array([1, _APART]) * min_shift / 2)
     return np.asarray((rho * (1 - shared) < whole) & (1 - shared < apart))
 
 
-def imitators(q: Factors, min_shift: float) -> Array:
-    """[segment, component]: those in use that imitate the common mixture, alone or else all together."""
+def imitators(q: Factors, min_shift: float, strict: bool) -> Array:
+    """[segment, component]: those in use that imitate the common mixture, alone or else all together.
+
+    Unless `strict`, each is judged as if it held its whole segment, so only plain copies count.
+    """
     tally = q["assignment"].tally
     counts, used = tally.specific.count, tally.specific.count >= USED
-    rho = counts.sum(1) / np.maximum(counts.sum(1) + tally.common_bins, TINY)
+    rho = counts.sum(1) / np.maximum(counts.sum(1) + tally.common_bins, TINY) if strict else np.ones(len(counts))
     own, common = mixture_of("specific", q, counts), mixture_of("common", q)
     singles = Mixture(np.ones((counts.size, 1)), own.mean.reshape(-1, 1), own.sd.reshape(-1, 1))
     alone = used & too_alike(overlap(singles, common).reshape(counts.shape), rho[:, None], min_shift)

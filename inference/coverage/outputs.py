@@ -28,7 +28,7 @@ def segment_columns(data: Bins, track: Track, q: Factors) -> dict[str, Array]:
     above = (own.weight * (own.mean > common.level)).sum(1)
     call = np.select([above >= _ONE_SIDED, above <= 1 - _ONE_SIDED], [GAIN, LOSS], MIXED)
     # Methods that sample may settle on an imitation, which is no change whatever its rho.
-    changed = used & (rho.mean > 0.5) & ~too_alike(shared, np.ones(1), data.min_shift)
+    changed = used & (rho.mean > 0.5) & ~too_alike(shared, 1.0, data.min_shift)
     return {
         "segment": data.labels,
         "rho": rho.mean,

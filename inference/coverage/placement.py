@@ -34,6 +34,7 @@ class Task:
     min_shift: float
     common_start: Array | None  # [component, (mean, sd)]
     own_starts: dict[int, Array]  # by segment
+    strict: bool = True  # how imitators are judged
 
 
 def task_of(data: Bins, groups: Groups, priors: Priors) -> Task:
@@ -43,7 +44,7 @@ def task_of(data: Bins, groups: Groups, priors: Priors) -> Task:
 
 def place(task: Task, q: Factors, rng: np.random.Generator, free: Array, births: bool = True) -> tuple[Factors, float]:
     """Let the `free` segments try each proposal: (factors, the nats gained). No segment keeps an imitator."""
-    imitating = imitators(q, task.min_shift)
+    imitating = imitators(q, task.min_shift, task.strict)
     best, free = q["assignment"].tally.specific, free | imitating.any(1)
     before = segment_bounds(task.priors, q)
     bounds = np.where(imitating.any(1), -np.inf, before + _WORTHWHILE)
@@ -52,7 +53,7 @@ def place(task: Task, q: Factors, rng: np.random.Generator, free: Array, births:
         trial = with_own(task.groups, task.priors, q, proposal)
         trial = swept(task.groups, task.priors, trial, _SWEEPS if proposal.count.any() else 1, ("specific",))
         bound = segment_bounds(task.priors, trial)
-        better = free & (bound > bounds) & ~imitators(trial, task.min_shift).any(1)
+        better = free & (bound > bounds) & ~imitators(trial, task.min_shift, task.strict).any(1)
         best = trial["assignment"].tally.specific.where(better[:, None], best)
         bounds, changed = np.where(better, bound, bounds), changed | better
     gain = float(np.maximum(bounds - before, 0)[changed].sum())

@@ -22,7 +22,7 @@ from seqvi.models.coverage.data import MAX_COMPONENTS, Bins, Priors
 from seqvi.models.distributions import Dirichlet
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-RESTARTS = 4
+RESTARTS, _LENIENT_RESTART = 4, 2
 MOST_CHOSEN = (4, 4)  # common and specific components
 _SEARCHED_GROUPS = 20_000
 _ROUGH, _FINE = Schedule(tolerance=1e-5, max_sweeps=6), Schedule(tolerance=1e-9, max_sweeps=80)
@@ -37,6 +37,7 @@ class Optimum:
     specific: Moments
     elbo: float
     score: float
+    strict: bool
     polished: bool
 
     @property
@@ -74,18 +75,22 @@ def search(data: Bins, priors: Priors, seed: int, run: Map = map) -> tuple[Task,
     rng = np.random.default_rng(seed)
     own = best.specific if part is task else own_start(task, best.common, data.counts[1])
     q = factors_from(task.groups, priors, best.common, own)
-    q = q if part is task else _improved(task, q, rng, data.counts[1])
+    searched, task = part is task, replace(task, strict=best.strict)
+    q = q if searched else _improved(task, q, rng, data.counts[1])
     return task, _converged(task, _ordered(task, q), rng, _FINE)
 
 
 def score(task: Task, q: Factors, bound: float) -> float:
-    """The ELBO, less a charge on segments that are mostly their own: n_j (2 rho_j - 1)^2 min_shift^2 / 2.
+    """The ELBO, less min_shift^2 / 2 for each bin that a segment claims on doubtful grounds.
 
-    Barring imitators costs a normal segment up to min_shift^2 / 2 nats a bin. Without the charge, the best fit would
-    put the common mixture where few segments are, so that none is barred.
+    That is the most that barring imitators can cost a bin, so no fit gains by evading the rule. Doubtful are the bins
+    of components that the strict rule would bar or, if that is more, n_j (2 rho_j - 1)^2 where rho_j is above a half.
+    Without the second, the best fit would put the common mixture where few segments are.
     """
-    sizes, own = task.groups.sizes, q["assignment"].tally.specific.count.sum(1)
-    return float(bound - task.min_shift**2 / 2 * (np.maximum(2 * own - sizes, 0) ** 2 / np.maximum(sizes, 1)).sum())
+    sizes, counts = task.groups.sizes, q["assignment"].tally.specific.count
+    majority = np.maximum(2 * counts.sum(1) - sizes, 0) ** 2 / np.maximum(sizes, 1)
+    barred = (counts * imitators(q, task.min_shift, strict=True)).sum(1)
+    return float(bound - task.min_shift**2 / 2 * np.maximum(majority, barred).sum())
 
 
 def _restarts(task: Task, counts: list[tuple[int, int]], seed: int, run: Map) -> list[Optimum]:
@@ -102,12 +107,15 @@ def _ranked(task: Task, found: list[Optimum], seed: int) -> list[Optimum]:
         if leader.polished:
             return [leader, *others]
         rng, q = np.random.default_rng(seed), factors_from(task.groups, task.priors, leader.common, leader.specific)
+        task = replace(task, strict=leader.strict)
         found = [_optimum(task, _converged(task, _improved(task, q, rng, 0), rng, _FINE), polished=True), *others]
 
 
 def _restart(task: Task, seed: int, job: tuple[tuple[int, int], int]) -> Optimum:
     (common, specific), restart = job
     rng = np.random.default_rng([seed, restart, common, specific])
+    # Barred bins widen the common mixture, which can bar the rest in turn. One lenient restart escapes that.
+    task = replace(task, strict=restart != _LENIENT_RESTART)
     shared = common_start(task, common, restart, rng)
     q = factors_from(task.groups, task.priors, shared, own_start(task, shared, specific))
     return _optimum(task, _converged(task, _improved(task, q, rng, specific), rng, _ROUGH), polished=False)
@@ -115,7 +123,7 @@ def _restart(task: Task, seed: int, job: tuple[tuple[int, int], int]) -> Optimum
 
 def _optimum(task: Task, q: Factors, polished: bool) -> Optimum:
     tally, bound = q["assignment"].tally, elbo(task.groups, task.priors, q)
-    return Optimum(tally.common, tally.specific, bound, score(task, q, bound), polished)
+    return Optimum(tally.common, tally.specific, bound, score(task, q, bound), task.strict, polished)
 
 
 def _improved(task: Task, q: Factors, rng: np.random.Generator, first: int) -> Factors:
@@ -137,7 +145,7 @@ def _converged(task: Task, q: Factors, rng: np.random.Generator, schedule: Sched
     nobody = np.zeros(len(task.groups.sizes), bool)
     for attempt in range(q["specific_mean"].loc.size + _EXTRA_ROUNDS + 1):
         q = climbed(task.groups, task.priors, q, task.noise, schedule)[0]
-        if not imitators(q, task.min_shift).any():
+        if not imitators(q, task.min_shift, task.strict).any():
             break
         q = place(task, q, rng, nobody, births=attempt < _EXTRA_ROUNDS)[0]
     return q

@@ -9,17 +9,24 @@ from seqvi.io.arrays import Array
 
 _EMPHASES = (4, 4, 12, 2)  # by restart: how strongly values that many segments share are preferred
 _WIDE_SHARE, _WIDE_FACTOR = 0.05, 3.0
+_NARROW = 0.6
 _ROUNDS = 10
 
 
 def common_start(task: Task, count: int, restart: int, rng: np.random.Generator) -> Moments:
-    """Robust clusters of the shared values. In odd restarts the last component is a wide one, for tails or outliers."""
+    """Robust clusters of the shared values.
+
+    In odd restarts the last of several components is a wide one, for tails or outliers. The other later restarts begin
+    narrow, since clusters that hold many segment-specific bins are too wide and make those look like imitators.
+    """
     total = task.groups.sizes.sum()
     if task.common_start is not None:
         return _given(task.common_start, total / count, task.noise / count)
     wide = count > 1 and restart % 2 == 1
     values, mass = _shared_values(task, _EMPHASES[restart % len(_EMPHASES)])
     weight, mean, sd = _clusters(values, mass, count - wide, rng, task.noise / 8)
+    if restart > 0 and not wide:
+        sd = _NARROW * sd
     if wide:
         main = weight.argmax()
         width = _WIDE_FACTOR * sd[main] if restart == 1 else abs(values - mean[main]).max() / 2 + sd[main]
