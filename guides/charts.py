@@ -14,6 +14,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from seqvi.guides.gamma_ratios import RatioBeta, RatioDirichlet
 from seqvi.models.distributions import LOG_IMPOSSIBLE, Beta, Categorical, Dirichlet, Distribution, Gamma, Normal
 
 _LOG_CONCENTRATION_UNIT = math.sqrt(2)
@@ -73,7 +74,7 @@ class _BetaChart(Chart):
         return total * logit.sigmoid(), total * (-logit).sigmoid()
 
     def distribution(self, free: Tensor) -> Any:
-        return dist.Beta(*self._counts(free))
+        return RatioBeta(*self._counts(free))
 
     def factor(self, free: Tensor) -> Beta:
         return Beta(*(count.numpy() for count in self._counts(free)))
@@ -99,7 +100,7 @@ class DirichletChart(Chart):
         return (free[..., :-1].log_softmax(-1) + free[..., -1:]).exp()
 
     def distribution(self, free: Tensor) -> Any:
-        return dist.Dirichlet(self._concentration(free))
+        return RatioDirichlet(self._concentration(free))
 
     def factor(self, free: Tensor) -> Dirichlet:
         return Dirichlet(self._concentration(free).numpy())

@@ -2,6 +2,7 @@
 
 import copy
 import random
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,7 +26,10 @@ def isolated(seed: int) -> Iterator[None]:
     try:
         with torch.random.fork_rng(devices=[]), pyro.get_param_store().scope(), pyro.validation_enabled(False):
             torch.manual_seed(seed)
-            yield
+            with warnings.catch_warnings():
+                # Pyro would repeat this at every step; a fit that meets it reports that it has not converged.
+                warnings.filterwarnings("ignore", "Encountered (NaN|[+-]inf)")
+                yield
     finally:
         torch.set_num_threads(threads)
         random.setstate(python_state)

@@ -20,7 +20,7 @@ from seqvi.io.arrays import Array
 _ROUNDS = ((12, 3.0), (60, 5.0))  # batches, and the standard errors beyond which a result is suspect
 _BUDGET = 40_000
 _BOUND_FLOOR = 1e-7  # relative; covers rounding, and quadrature in a closed form
-_GRADIENT_FLOOR = 0.01  # standardised; torch's gradients of Beta and Gamma draws are themselves approximations
+_GRADIENT_FLOOR = 0.01  # standardised; torch's gradients of Gamma draws are themselves approximations
 
 
 def check_same_bound(problem: Problem, structure: Structure, points: Mapping[str, Factors]) -> Finding:

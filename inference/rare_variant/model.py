@@ -15,7 +15,7 @@ from seqvi.io.arrays import Array
 from seqvi.io.errors import InputError
 from seqvi.models.rare_variant.data import SITES, Counts
 
-CHECKED_RATES = 4000  # replicates times samples times sites
+CHECKED_RATES = 1200  # replicates times samples times sites
 _PROGRAM = Deferred("seqvi.models.rare_variant.program", "program")
 
 

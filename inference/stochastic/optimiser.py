@@ -18,20 +18,27 @@ _FINAL_STEP_SIZE = 0.15
 _WINDOW = 40
 _UNSETTLED = 0.02  # the share of a site's coordinates whose average may still move by more than its tolerance
 _MOMENTUM, _MEMORY = 0.85, 0.95
+_FINAL_MEMORY, _OUTLIER = 0.995, 20.0
+_SLOW_MOMENTUM, _SLOW_GAIN = 0.985, 2.5  # noise cancels over this span, and the faint slope along a ridge adds up
 _SMALL_GRADIENT = 0.3  # standardised; below it, steps shrink with the gradient
 
 
 class _Parameter:
     def __init__(self, free: Tensor, geometry: Geometry) -> None:
         self.free, self.geometry = free, geometry
-        self.mean, self.square = torch.zeros_like(free), torch.zeros_like(free)
+        self.mean, self.drift, self.square = (torch.zeros_like(free) for _ in range(3))
 
     def step(self, gradient: Tensor, size: float, count: int) -> None:
         standard = self.geometry.standardise(self.free, gradient).nan_to_num(0.0, 0.0, 0.0).clamp(-1e100, 1e100)
-        self.mean.lerp_(standard, 1 - _MOMENTUM)
-        self.square.lerp_(standard**2, 1 - _MEMORY)
-        scale = (self.square / (1 - _MEMORY**count)).sqrt() + _SMALL_GRADIENT
-        direction = self.mean / (1 - _MOMENTUM**count) / scale
+        if size > _FINAL_STEP_SIZE:
+            self.square.lerp_(standard**2, (1 - _MEMORY) / (1 - _MEMORY**count))
+            scaled = standard / (self.square.sqrt() + _SMALL_GRADIENT)
+        else:
+            # A gradient that scaled itself down would lose its rare large values, and with them its mean.
+            scaled = (standard / (self.square.sqrt() + _SMALL_GRADIENT)).clamp(-_OUTLIER, _OUTLIER)
+            self.square.lerp_(standard**2, 1 - _FINAL_MEMORY)
+            self.drift.lerp_(scaled, 1 - _SLOW_MOMENTUM)
+        direction = self.mean.lerp_(scaled, 1 - _MOMENTUM) + _SLOW_GAIN * self.drift
         longest = torch.as_tensor(self.geometry.max_step, dtype=self.free.dtype)
         length = longest if size == math.inf else torch.minimum(longest, size * self.geometry.units(self.free))
         self.free += length * direction

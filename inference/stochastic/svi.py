@@ -49,7 +49,7 @@ def solve(problem: Problem, settings: Settings, start: Factors) -> Solution:
         objective = Objective(structure, lambda: [guide() for guide in guides])
 
         random = bool(structure.continuous or structure.opaque)
-        particles = structure.particles(_STEP_BUDGET, 8 if structure.opaque else 2, 32) if random else 1
+        particles = structure.particles(_STEP_BUDGET, 8 if structure.opaque else 4, 32) if random else 1
         steps = _MAX_STEPS[str(settings.method)]
         trace, converged = maximise(lambda: objective(particles), parameters, steps) if parameters else ([], True)
         with torch.no_grad():

@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import special, stats
 
+from seqvi.guides.gamma_ratios import RatioBeta
 from seqvi.inference.ascent import ascend
 from seqvi.inference.importance import describe_tails, k_hat
 from seqvi.inference.model import Schedule
 from seqvi.inference.newton import newton_ascent
 from seqvi.inference.quadrature import grid_for, posterior_by_quadrature
 from seqvi.models.distributions import Beta, Categorical, Dirichlet, Gamma, Normal
+from seqvi.models.runtime import isolated
 
 SHAPES = Beta([1e-3, 0.05, 0.7, 3, 3849, 5e5, 40], [5, 900, 0.4, 1e4, 5e6, 5e5, 0.02])
 
@@ -56,6 +59,14 @@ def test_quadrature_finds_a_posterior_far_from_its_guess():
     assert log_evidence == pytest.approx(special.betaln(truth.a, truth.b), abs=1e-4)
     for level in (0.025, 0.4, 0.975):
         assert (abs(posterior.quantile(level) - truth.quantile(level)) < 0.02 * truth.sd).all()
+
+
+@pytest.mark.parametrize(("a", "b"), [(1.5, 25_000.0), (5.0, 1e6), (0.3, 2.0)])
+def test_gradients_of_beta_draws_are_unbiased(a, b):
+    first = torch.tensor(a, dtype=torch.float64, requires_grad=True)
+    with isolated(0):
+        RatioBeta(first, torch.tensor(b, dtype=torch.float64)).expand([100_000]).rsample().log().mean().backward()
+    assert first.grad.item() == pytest.approx(special.polygamma(1, a) - special.polygamma(1, a + b), rel=0.015)
 
 
 def test_newton_climbs_out_of_convex_regions():
