@@ -21,32 +21,45 @@ def guide(data: Mixture, q: Mapping[str, Any]) -> None:
         pyro.sample("genotype", q["genotype"])
         for name, members in data.groups.items():
             with pyro.plate(f"{name}_sample", len(members), dim=-2):
-                pyro.sample(name, Antithetic.of(q[name]))
+                pyro.sample(name, Coupled.of(q[name], data.ploidy == 2))
         with pyro.plate("sample", samples, dim=-2), pyro.plate("read", reads, dim=-1):
             pyro.sample("origin", q["origin"])
 
 
-class Antithetic(PathDerivative):
-    """A Dirichlet whose particles come in opposite pairs, and whose gradient has no score term.
+class Coupled(PathDerivative):
+    """A Dirichlet whose particles are coupled so that their noise cancels, and whose gradient has no score term.
 
-    Where two slots hold one haplotype the bound is nearly flat, and the noise of plain draws drifts SVI along it.
-    Each particle on its own is still a true draw, so every estimate stays unbiased.
+    Where two slots hold one haplotype the bound is nearly flat, and the noise of plain draws drifts SVI along it. Each
+    particle has a partner at the opposite quantiles, and in a diploid one with those of the germline slots exchanged.
+    On its own, each is still a true draw, so every estimate stays unbiased.
     """
 
-    @classmethod
-    def of(cls, factor: Any) -> "Antithetic":
-        live = factor.live if isinstance(factor, PathDerivative) else factor
-        return cls(live, dist.Dirichlet(live.concentration.detach()))
+    def __init__(self, live: Any, frozen: Any, diploid: bool) -> None:
+        super().__init__(live, frozen)
+        self.diploid = diploid
 
-    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Antithetic":
-        return Antithetic(self.live.expand(batch_shape), self.frozen)
+    @classmethod
+    def of(cls, factor: Any, diploid: bool) -> "Coupled":
+        live = factor.live if isinstance(factor, PathDerivative) else factor
+        return cls(live, dist.Dirichlet(live.concentration.detach()), diploid)
+
+    def expand(self, batch_shape: torch.Size, _instance: Any = None) -> "Coupled":
+        return Coupled(self.live.expand(batch_shape), self.frozen, self.diploid)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Any:
         if sample_shape or len(self.batch_shape) == len(self.frozen.batch_shape):
             return self.live.rsample(sample_shape)
         live = self.live.concentration
-        half = torch.rand((len(live) + 1) // 2, *live.shape[1:], dtype=torch.float64).clamp(min=1e-16)
-        levels, alpha = torch.cat([half, 1 - half])[: len(live)].numpy(), live.detach().numpy()
+        alpha, levels = live.detach().numpy(), self._levels(live.shape).numpy()
         here, near = (np.log(np.maximum(special.gammaincinv(alpha * k, levels), 1e-300)) for k in (1, 1 + _STEP))
         log_gamma = torch.tensor(here) + (live - live.detach()) * torch.tensor((near - here) / (alpha * _STEP))
         return log_gamma.softmax(-1)
+
+    def _levels(self, shape: torch.Size) -> torch.Tensor:
+        """Uniform numbers [particle, ..., slot], with partners next to each other."""
+        levels = torch.rand((shape[0] + 1) // 2, *shape[1:], dtype=torch.float64).clamp(min=1e-16)
+        levels = torch.stack([levels, 1 - levels], 1).flatten(0, 1)
+        if self.diploid:
+            exchanged = torch.cat([levels[..., :2].flip(-1), 1 - levels[..., 2:]], -1)
+            levels = torch.stack([levels, exchanged], 1).flatten(0, 1)
+        return levels[: shape[0]]

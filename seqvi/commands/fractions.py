@@ -85,7 +85,7 @@ class MixtureCommand(ReadsCommand):
 class Fractions(MixtureCommand):
     model: ClassVar[Model] = FRACTIONS
     somatic: ClassVar[bool] = False
-    simulated: ClassVar[dict[str, Any]] = {"fractions": (0.8, 0.2, 0.0), "rates": (2e-3, 0.0)}
+    simulated: ClassVar[dict[str, Any]] = {"fractions": (0.8, 0.2, 0.0), "length": 4000, "rates": (2e-3, 0.0)}
 
     alignments: Files = field(default_factory=list, kw_only=False)
     """BAM, CRAM or SAM files of one individual."""

@@ -35,13 +35,14 @@ def _fractions(
         return
     few, handles = len(records) <= _MAX_LABELLED, []
     for sample in range(len(names)):
-        x, colour = np.arange(len(records)) + 0.5 * ((sample + 0.5) / len(names) - 0.5), f"C{sample}"
+        x, colour = np.arange(len(records)) + 0.4 * ((sample + 0.5) / len(names) - 0.5), f"C{sample}"
         fields = [record.samples[sample] for record in records]
         mean, lower, upper = np.array([(own["AF"][0], *own["AF_CI"][:2]) for own in fields]).T
         axes.vlines(x, lower, upper, color=colour, lw=1, alpha=0.8 if few else 0.25)
         faces = [colour if strong else "white" for strong in filled]
         axes.scatter(x, mean, s=28 if few else 9, facecolors=faces, edgecolors=colour, lw=1 if few else 0.6, zorder=3)
         handles += axes.plot([], [], "o", color=colour)
+    axes.set_xlim(-0.5, len(records) - 0.5)
     axes.axhline(0.5, color="#9aa3ad", lw=0.8, ls=":", zorder=0)
     if few:
         axes.set_xticks(range(len(records)), [f"{r.contig}:{r.position}" for r in records], rotation=40, ha="right")
