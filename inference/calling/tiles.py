@@ -68,6 +68,8 @@ def call_tile(plan: Plan, tile: Tile) -> TileCalls:
         for batch in batches(loci, plan.source.samples.names, plan.ploidy):
             called = plan.caller(batch)
             records += called.records
+            # In the order of the posteriors, so that a sample which holds every locus lines up with the whole fit.
+            result.loci = sampled([*result.loci, *batch.loci], locus_label, plan.sampled_loci, plan.seed)
             found.skipped += called.skipped
             result.batches.append(replace(called, records=(), skipped=()))
         records.sort(key=lambda record: (record.position, record.site))
@@ -75,7 +77,6 @@ def call_tile(plan: Plan, tile: Tile) -> TileCalls:
         result.passing += [record.label() for record in records if not record.filters]
         result.haplotype_lines += [line for locus in loci for line in _haplotype_lines(locus)]
         result.records = sampled(result.records + records, Record.label, plan.sampled_records, plan.seed)
-        result.loci = sampled(result.loci + loci, locus_label, plan.sampled_loci, plan.seed)
         result.skipped += sorted(found.skipped, key=lambda skipped: skipped.region.start)
         result.filtered += found.filtered
         result.reads += found.reads

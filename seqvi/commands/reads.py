@@ -34,13 +34,13 @@ _SAMPLED_RECORDS = 2000
 
 @dataclass
 class Overview:
-    """Counts over a whole run, and seeded samples of it in genome order. The samples are kept only for a report."""
+    """Counts over a whole run, and seeded samples of it, which are kept only for a report."""
 
     reads: int = 0
     loci: int = 0
     written: int = 0
     passed: int = 0
-    records: list[Record] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)  # in genome order
     examined: Batch | None = None
 
 

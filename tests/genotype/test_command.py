@@ -64,6 +64,14 @@ def test_simulate_and_compare_passes_and_reports(cli):
     assert {row["locus"] for row in run.table("haplotypes.tsv")} == set(seqvi.load(run.out)["genotype"].dims["locus"])
 
 
+def test_the_examined_loci_line_up_with_the_whole_fit(tmp_path, cli):
+    pile = Pile(tmp_path).cover(4, {100, 110}, start=50).cover(3, {500}).cover(5)
+    run = pile.call(cli, "--compare")
+    assert not run.summary["check"]["subset"]
+    exact, closed = (seqvi.load(run.out, method)["genotype"] for method in ("exact", "closed-form"))
+    assert exact.dims["locus"].tolist() == closed.dims["locus"].tolist() == ["chr1:501-501", "chr1:101-111"]
+
+
 def test_the_api_reads_what_the_command_fits(tmp_path, cli):
     pile = Pile(tmp_path).cover(3, {500}).cover(5).cover(4, {800, 810}, start=750)
     fit = seqvi.fit("genotype", seqvi.read("genotype", pile.sam(), reference=pile.fasta()))
