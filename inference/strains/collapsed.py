@@ -63,7 +63,7 @@ class Paths:
 
     def trade(self, one: int, other: int, rng: np.random.Generator | None) -> None:
         """Between any two states that both paths hold, the strains may swap; each stretch is decided on its own."""
-        lattice, pair = self.data.lattice, [one, other]
+        lattice, pair = self.data.lattice, np.array([one, other])
         stretch = np.cumsum(self.states[one] * self.states[other]).astype(np.intp)
         # Paths that meet in a state agree on every unitig still ahead, so a difference belongs to its last stretch.
         apart = np.flatnonzero(self.states[one] != self.states[other])

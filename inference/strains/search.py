@@ -76,7 +76,7 @@ def polish(data: Flows, priors: Priors, q: Factors) -> tuple[float, Factors]:
         paths.sweep(None)
         if np.array_equal(before, paths.visits):
             break
-        moved = {**q, "path": paths.walks()}
+        moved: Factors = {**q, "path": paths.walks()}
         moved, gained = converge(data, priors, {**moved, **closed_form.update_theta(data, priors, moved)})
         if gained[-1] <= trace[-1] + _SETTLED:
             break

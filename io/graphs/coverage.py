@@ -28,16 +28,19 @@ def read_coverage(path: Path, graph: Path, segment_lines: Mapping[str, int]) -> 
     table = _table(path, segment_lines)
     if table.width - 1 > MAX_SAMPLES:
         raise error_at(path, table.first_line, f"the table is past the limit of {MAX_SAMPLES:,} samples")
-    if len(set(table.header[1:])) < len(table.header[1:]):
+    key = next((column for column, title in enumerate(table.header) if title.lower() in _NAME_COLUMNS), 0)
+    columns = [column for column in range(table.width) if column != key]
+    samples = tuple(table.header[column] for column in columns if table.header)
+    if len(set(samples)) < len(samples):
         raise error_at(path, table.first_line, "two samples have the same name; give each its own")
     rows: dict[str, Array] = {}
     unused = 0
     for block in table.blocks():
-        values = np.stack([block.numbers(column) for column in range(1, table.width)], axis=1)
+        values = np.stack([block.numbers(column) for column in columns], axis=1)
         wrong = ((values < 0) | (values > MAX_COVERAGE)).any(1)
         if wrong.any():
             raise block.error(int(wrong.argmax()), f"coverage must lie between 0 and {MAX_COVERAGE:,.0f}")
-        for row, name in enumerate(block.text(0)):
+        for row, name in enumerate(block.text(key)):
             if name in rows:
                 raise block.error(row, f"unitig {quoted(name)} has a second row; keep one")
             if name in segment_lines:
@@ -46,8 +49,10 @@ def read_coverage(path: Path, graph: Path, segment_lines: Mapping[str, int]) -> 
                 unused += 1
     for name, line in segment_lines.items():
         if name not in rows:
-            raise error_at(graph, line, f"segment {quoted(name)} has no row in {path}; add one, with NA if unknown")
-    return Coverage(np.array([rows[name] for name in segment_lines]), table.header[1:], unused)
+            raise error_at(
+                graph, line, f"segment {quoted(name)} has no row in {path}; spell it the same there, or add a row of NA"
+            )
+    return Coverage(np.array([rows[name] for name in segment_lines]), samples, unused)
 
 
 def _table(path: Path, segments: Collection[str]) -> Table:
@@ -56,8 +61,9 @@ def _table(path: Path, segments: Collection[str]) -> Table:
     known = {name.lower() for name in segments}
 
     def is_header(cells: list[str]) -> bool:
-        labels = cells[0] in _NAME_COLUMNS or not all(map(is_number, cells[1:]))
-        return len(cells) == plain.width and cells[0] not in known and labels
+        if cells[0] in _NAME_COLUMNS:  # the last samples may be empty in the first rows
+            return len(cells) >= plain.width and cells[0] not in known
+        return len(cells) == plain.width and cells[0] not in known and not all(map(is_number, cells[1:]))
 
     # Rows of missing values at the top hold no number, and would pass for a title.
     named = read_table(path, lambda cells: len(cells) == plain.width and cells[0] in known)

@@ -5,7 +5,7 @@ which makes the square of a visit count a sum along the path: n^2 = 1 + 3 + ... 
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from seqvi.io.graphs.ends import Piece
@@ -14,6 +14,7 @@ from seqvi.io.graphs.traversal import TooTangled, explore, strong_components
 MAX_TURNS = 3  # links that close a cycle, in each strongly connected component
 MAX_REPEATABLE = 500  # unitigs
 STATES_PER_NODE, SPARE_STATES = 4, 3000
+_MAX_NESTING = 40
 _Turned = tuple[int, int]  # a node, and the turns taken in its component
 _Counted = tuple[_Turned, int, tuple[int, ...]]  # then which visit this is, and the visits that may yet be repeated
 
@@ -73,12 +74,12 @@ def _unroll(piece: Piece, turns: int) -> Unrolled:
 def _without_cycles(piece: Piece, turns: int) -> dict[_Turned, list[_Turned]]:
     """The states that lie on a walk from a source to a sink, in topological order."""
     graph = explore(piece.sources, piece.successors.__getitem__)
-    rank, component = {node: position for position, node in enumerate(graph)}, strong_components(graph)
+    component, closing = strong_components(graph), _closing_links(graph)
 
     def step(state: _Turned) -> list[_Turned]:
         node, taken = state
         inside = ((after, component[after] == component[node]) for after in graph[node])
-        steps = ((after, taken + (rank[after] <= rank[node]) if same else 0) for after, same in inside)
+        steps = ((after, taken + ((node, after) in closing) if same else 0) for after, same in inside)
         return [step for step in steps if step[1] <= turns]
 
     sinks = set(piece.sinks)
@@ -87,3 +88,22 @@ def _without_cycles(piece: Piece, turns: int) -> dict[_Turned, list[_Turned]]:
         if (onward := [after for after in successors if after in alive]) or state[0] in sinks:
             alive[state] = onward
     return dict(reversed(alive.items()))
+
+
+def _closing_links(graph: Mapping[int, Sequence[int]]) -> set[tuple[int, int]]:
+    """Links that cut every cycle. A component is cut just before its first node, and so again for any cycle left.
+
+    The cut takes in the other links from the same parents, or every bubble on a cycle could count as a turn.
+    """
+    closing: set[tuple[int, int]] = set()
+    for _ in range(_MAX_NESTING):
+        component = strong_components(graph)
+        inner = {node: [after for after in graph[node] if component[after] == component[node]] for node in graph}
+        inner = {node: onward for node, onward in inner.items() if onward}
+        if not inner:
+            return closing
+        first = {component[node]: node for node in reversed(inner)}
+        parents = {node for node, onward in inner.items() if first[component[node]] in onward}
+        closing |= {(node, after) for node in parents for after in inner[node]}
+        graph = {node: [] if node in parents else onward for node, onward in inner.items()}
+    raise TooTangled

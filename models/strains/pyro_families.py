@@ -36,7 +36,7 @@ class PyroTruncatedNormal(dist.TorchDistribution):  # type: ignore[misc]
         log_survival = -torch.empty(self.shape(sample_shape), dtype=torch.float64).exponential_()
         excess = excess_at(fixed, log_survival.numpy())
         slope = hazard(fixed) / np.maximum(hazard(fixed + excess), 1e-300) - 1
-        return self.scale * (torch.as_tensor(excess) + torch.as_tensor(slope) * (cut - cut.detach()))
+        return torch.mul(self.scale, torch.as_tensor(excess) + torch.as_tensor(slope) * (cut - cut.detach()))
 
     def log_prob(self, value: Tensor) -> Tensor:
         cut, excess = -self.loc / self.scale, value / self.scale
@@ -69,7 +69,8 @@ class PyroWalk(dist.TorchDistribution):  # type: ignore[misc]
     @property
     def mean(self) -> Tensor:
         """Each edge's marginal probability."""
-        return torch.as_tensor(_Flow.apply(self.log_steps, self.lattice)).expand(self.shape())
+        flow: Tensor = _Flow.apply(self.log_steps, self.lattice)  # type: ignore[no-untyped-call]
+        return flow.expand(self.shape())
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         gumbel = -torch.empty(self.shape(sample_shape), dtype=torch.float64).exponential_().log()

@@ -75,10 +75,11 @@ class TruncatedNormal(Distribution):
         return TruncatedNormal(self.loc * factor, self.scale * factor)
 
     def to_pyro(self) -> Any:
-        from seqvi.models.runtime import tensor
+        import torch
+
         from seqvi.models.strains.pyro_families import PyroTruncatedNormal
 
-        return PyroTruncatedNormal(*(tensor(value).reshape(value.shape) for value in (self.loc, self.scale)))
+        return PyroTruncatedNormal(torch.tensor(self.loc), torch.tensor(self.scale))
 
 
 def hazard(cut: Array) -> Array:

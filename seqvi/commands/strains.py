@@ -1,5 +1,6 @@
 """``seqvi strains``."""
 
+import time
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -43,7 +44,9 @@ class Strains(Command):
 
         conjugate = job.fitter.problem(data).conjugate.given
         tasks = partial(job.map, description="Searching")
+        began = time.perf_counter()
         selection = select(data, conjugate, self.strains, self.seed, self.noise == "constant", tasks)
+        job.notes["search_seconds"] = time.perf_counter() - began
         posterior = job.fit(selection.data)
         job.record(posterior)
         job.examine(selection.data)

@@ -5,7 +5,8 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
+from string import ascii_letters
 
 import numpy as np
 import pytest
@@ -97,12 +98,11 @@ def test_outlier_genes_are_flagged_and_do_not_move_the_strains(cli, tmp_path):
 def test_what_cannot_be_used_is_reported_by_gene_and_the_rest_runs(cli, tmp_path):
     folder = tmp_path / "bin"
     write_gene(folder, "good", gene_of(BUBBLES, "g+", extra="x"), np.vstack([TWO_STRAINS, [5, 5, 5]]))
-    knots = {"knot": "bcdefghijklmnopq", "loose": "bcdef"}
-    for name, inner in knots.items():
-        gene = gene_of(
-            " ".join(["a+b+", f"{inner[-1]}+z+", *(f"{a}+{b}+" for a, b in product(inner, inner) if a != b)])
-        )
-        write_gene(folder, name, gene, np.outer(np.isin(gene.graph.names, list("abfz")), TWO_STRAINS[0]))
+    for name, bubbles in (("knot", 14), ("loose", 7)):  # a repeat that holds this many, all in a row
+        layers = ["aY", *(ascii_letters[1 + 2 * layer : 3 + 2 * layer] for layer in range(bubbles)), "YZ"]
+        gene = gene_of(" ".join(f"{a}+{b}+" for pair in pairwise(layers) for a, b in product(*pair)), "Z+")
+        passed = np.isin(gene.graph.names, ["Z", *(layer[0] for layer in layers[:-1])])
+        write_gene(folder, name, gene, np.outer(passed, TWO_STRAINS[0]))
     shutil.copy(folder / "good.gfa", folder / "bare.gfa")
     (folder / "notes.tsv").write_text("anything\n")
     (folder / "._good.gfa").write_bytes(b"\0\5")

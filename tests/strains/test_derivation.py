@@ -18,7 +18,7 @@ from tests.support import derivation
 
 @pytest.fixture(scope="module")
 def data():
-    return seqvi.simulate("strains", strains=2, samples=4, genes=1)
+    return seqvi.simulate("strains")
 
 
 def test_the_cross_check_passes_with_cycles_inverted_repeats_shared_unitigs_and_missing_values():

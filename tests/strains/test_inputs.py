@@ -56,6 +56,7 @@ TABLES = {
     "title": "Coverage of bin seven\n" + TABLE,
     "header": "Coverage\nUNITIG\t1\t2\n" + TABLE,
     "unnamed first column": "\t1\t2\n" + TABLE,
+    "names last": "1,2,Unitig\n10.5,20,left\n8.25,2,up\n2.25,18,down\n10,21,right\n",
     "other unitigs": "far\t1\t2\n" + TABLE,
 }
 

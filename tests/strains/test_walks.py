@@ -1,7 +1,7 @@
 """The walks of a graph, and distributions over them, against listing every one."""
 
 from collections import Counter
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -45,6 +45,12 @@ LOOPS = [f"a+r+{loop}r-z+" for loop in ("b+c+", "b+d+", "c-b-", "d-b-")]
 )
 def test_the_walks_of_each_kind_of_graph(gene, expected):
     assert walks_of(gene) == sorted(expected)
+
+
+def test_bubbles_on_a_cycle_with_two_ways_in_do_not_use_up_its_turns():
+    layers = ["ay", "bc", "de", "fg", "yz"]
+    gene = gene_of(" ".join(f"{a}+{b}+" for pair in pairwise(layers) for a, b in product(*pair)), "z+")
+    assert Counter(walk.count("y") for walk in walks_of(gene)) == {turns: 8 ** (turns + 1) for turns in range(4)}
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

@@ -31,8 +31,8 @@ def abundances(figure: "Figure", depth: Marginal) -> None:
         axes.bar(x, depth.mean[number], width, color=_colour(number), label=name)
         axes.vlines(x, lower[number], upper[number], color="black", lw=0.7)
     shown = slice(None, None, len(samples) // _MAX_TICKS + 1)
-    slanted = {"rotation": 45, "ha": "right"} if sum(map(len, samples[shown])) > 70 else {}
-    axes.set_xticks(range(len(samples))[shown], [name[:24] for name in samples[shown]], **slanted)
+    angle = 90 if sum(map(len, samples[shown])) > 70 else 0
+    axes.set_xticks(range(len(samples))[shown], [name[:24] for name in samples[shown]], rotation=angle)
     axes.set(xlabel="sample", ylabel="read depth")
     figure.legend(loc="outside right upper", ncols=len(strains) // 13 + 1)
 
