@@ -29,7 +29,8 @@ class _LowRank(autoguide.AutoLowRankMultivariateNormal):  # type: ignore[misc]
 
 
 class _Units(Geometry):
-    tolerance = 0.25  # where the posterior is far from normal, the gradient's noise allows no less
+    # Where the posterior is far from normal, the gradient is noisy and has rare, huge values.
+    tolerance, clip = 0.3, 3.0
 
     def __init__(self, read: Callable[[], Tensor | float], max_step: Tensor | float = Geometry.max_step) -> None:
         self._read, self.max_step = read, max_step

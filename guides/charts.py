@@ -25,7 +25,8 @@ class Geometry(ABC):
     """How a tensor of free parameters should be moved."""
 
     max_step: float | Tensor = 0.1
-    tolerance = 0.08  # the distance within which SVI counts as having stopped
+    tolerance = 0.12  # the distance within which SVI counts as having stopped
+    clip = 8.0  # the largest gradient that is followed in full, relative to the usual one
 
     @abstractmethod
     def units(self, free: Tensor) -> Tensor: ...

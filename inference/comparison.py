@@ -84,7 +84,7 @@ def compare(
 ) -> Comparison:
     """Run the methods `asked` for; by default the usual ones that apply, and `settings.method`.
 
-    `known` is a fit of `whole` that need not be repeated, and `part` says that `whole` is itself a subset.
+    `known` is a fit that need not be repeated if it is of the same data, and `part` says that `whole` is itself a subset.
     """
     whole = methods.settled(whole, settings)
     problem = subset_of(whole, settings.seed)
@@ -102,7 +102,11 @@ def compare(
         check, solutions["svi"] = cross_check(problem, solutions["closed-form"], settings)
     else:
         skipped["check"] = "it needs both closed-form and svi"
-    reused = {known.method: known} if known and problem is whole and known.method not in solutions else {}
+    reused = (
+        {known.method: known}
+        if known and problem is whole and known.is_of(problem) and known.method not in solutions
+        else {}
+    )
     for method in (method for method in wanted if method not in solutions and method not in reused):
         try:
             methods.choose_method(problem.model, problem.given, method)

@@ -94,6 +94,11 @@ class Posterior:
         """The reported sites, less those that are only derived from the others."""
         return [name for name in self.sites if name in self.factors or not self.factors]
 
+    def is_of(self, problem: Problem) -> bool:
+        """Whether its sites have the problem's labels, in the same order."""
+        pairs = ((site.dims, problem.layout[name].dims) for name, site in self.sites.items() if name in problem.layout)
+        return all(np.array_equal(labels, dims[dim]) for own, dims in pairs for dim, labels in own.items())
+
     def reported(self) -> "Posterior":
         """Without the factors, and so smaller to send between processes."""
         return replace(self, factors={})

@@ -122,8 +122,9 @@ def _fitter(command: Command, specs: Mapping[str, str]) -> Fitter:
 def _compare(job: Job, result: Posterior | None) -> Comparison:
     if job.examined is None:
         raise InputError("--compare: the input holds nothing to fit, so there is nothing to compare")
-    whole = result is not None and job.recorder.batches == 1 and not job.examined_part
-    comparison = compare(job.examined, job.fitter.settings, known=result if whole else None, part=job.examined_part)
+    comparison = compare(
+        job.examined, job.fitter.settings, known=None if job.examined_part else result, part=job.examined_part
+    )
     for line in str(comparison).splitlines():
         job.say(line, finding=False)
     return comparison

@@ -1,5 +1,6 @@
 """Collecting a run's fits: rows stream to posterior.tsv, and sites are held for posterior.nc while they are few."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TextIO
@@ -9,13 +10,14 @@ from seqvi.inference.joining import add_figures, join_sites
 from seqvi.inference.posterior import Marginal, Posterior
 from seqvi.io.tsv import write_row
 
-MAX_HELD = 50_000  # posterior elements
+MAX_HELD = 100_000  # posterior elements, padding included
 
 
 class Recorder:
     def __init__(self, stream: TextIO, keep_all: bool) -> None:
-        self.stream, self.complete, self.batches = stream, True, 0
-        self._keep_all, self._size = keep_all, 0
+        self.stream, self.complete = stream, True
+        self._keep_all = keep_all
+        self._shapes: dict[str, dict[str, int]] = {}  # of the joined sites
         self._total: Posterior | None = None
         self._parts: list[Mapping[str, Marginal]] = []
         self._along: str | None = None
@@ -23,10 +25,12 @@ class Recorder:
 
     def add(self, posterior: Posterior, along: str | None) -> None:
         storage.write_rows(self.stream, posterior)
-        self.batches += 1
         self._total = posterior if self._total is None else add_figures(self._total, posterior)
-        self._size += sum(int(site.present.sum()) for site in posterior.sites.values())
-        self.complete = self._keep_all or self._size <= MAX_HELD
+        for name, site in posterior.sites.items():
+            shape = self._shapes.setdefault(name, {})
+            for dim, labels in site.dims.items():
+                shape[dim] = shape.get(dim, 0) + len(labels) if dim == along else max(shape.get(dim, 0), len(labels))
+        self.complete = self._keep_all or sum(math.prod(shape.values()) for shape in self._shapes.values()) <= MAX_HELD
         if self.complete or not self._parts:
             self._parts.append(posterior.sites)
             self._along = along

@@ -16,9 +16,9 @@ from seqvi.guides.charts import Geometry
 _STEP_SIZES = (math.inf, 1.0, 0.4)  # in units; each is also held below the geometry's `max_step`
 _FINAL_STEP_SIZE = 0.15
 _WINDOW = 40
-_UNSETTLED = 0.02  # the share of a site's coordinates whose average may still move by more than its tolerance
+_UNSETTLED = 0.04  # the share of a site's coordinates whose average may still move by more than its tolerance
 _MOMENTUM, _MEMORY = 0.85, 0.95
-_FINAL_MEMORY, _OUTLIER = 0.995, 20.0
+_FINAL_MEMORY = 0.995
 _SLOW_MOMENTUM, _SLOW_GAIN = 0.985, 2.5  # noise cancels over this span, and the faint slope along a ridge adds up
 _SMALL_GRADIENT = 0.3  # standardised; below it, steps shrink with the gradient
 
@@ -35,7 +35,7 @@ class _Parameter:
             scaled = standard / (self.square.sqrt() + _SMALL_GRADIENT)
         else:
             # A gradient that scaled itself down would lose its rare large values, and with them its mean.
-            scaled = (standard / (self.square.sqrt() + _SMALL_GRADIENT)).clamp(-_OUTLIER, _OUTLIER)
+            scaled = (standard / (self.square.sqrt() + _SMALL_GRADIENT)).clamp(-self.geometry.clip, self.geometry.clip)
             self.square.lerp_(standard**2, 1 - _FINAL_MEMORY)
             self.drift.lerp_(scaled, 1 - _SLOW_MOMENTUM)
         direction = self.mean.lerp_(scaled, 1 - _MOMENTUM) + _SLOW_GAIN * self.drift

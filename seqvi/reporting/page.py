@@ -37,7 +37,7 @@ def report_of_run(outcome: "Outcome") -> str:
     if job.examined is not None:
         seed = job.fitter.settings.seed
         problem = subset_of(job.examined, seed)
-        whole = problem is job.examined and not job.examined_part and job.recorder.batches == 1
+        whole = problem is job.examined and result is not None and result.is_of(problem)
         known = fits.get(summary["method"]) if comparison or whole else None
         fit = known or methods.fit(problem, replace(job.fitter.settings, method=outcome.asked_method))
         sections += _predictive_sections(problem, fit, seed)

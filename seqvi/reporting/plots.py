@@ -52,6 +52,9 @@ def agreement(figure: Figure, closed: Posterior, svi: Posterior) -> None:
         shown = np.flatnonzero(closed[name].present)
         shown = shown[:: len(shown) // _MAX_POINTS + 1]
         for axes, kind in zip(pair, ("mean", "sd"), strict=True):
+            if kind == "sd" and closed[name].distribution.discrete:
+                axes.remove()
+                continue
             x, y = (np.ravel(getattr(fit[name], kind))[shown] for fit in (closed, svi))
             ends = [min(x.min(), y.min()), max(x.max(), y.max())] if len(x) else [0, 1]
             if not closed[name].distribution.discrete and 0 < 30 * ends[0] < ends[1]:
@@ -90,7 +93,7 @@ def overlays(figure: Figure, fits: Mapping[str, Posterior], reference: str) -> N
                 _density(axes, site, index, method)
         label = "|".join(str(labels[i]) for labels, i in zip(target[name].dims.values(), index, strict=True))
         axes.set(
-            title=f"{name} {label}"[:44], ylabel="probability" if target[name].distribution.discrete else "density"
+            title=f"{name}\n{label[:34]}", ylabel="probability" if target[name].distribution.discrete else "density"
         )
         axes.locator_params(nbins=4)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
@@ -132,7 +135,10 @@ def _telling(name: str, target: Posterior, others: list[Posterior], count: int) 
             )
             / unit
         )
-    order = np.flatnonzero(site.present)[np.argsort(np.ravel(gap)[np.ravel(site.present)])]
+    # A spike at zero has no density that could be drawn.
+    shown = site.present & (site.distribution.discrete | ~(abs(site.quantile(0.1)) < 1e-3 * abs(site.mean)))
+    shown = shown if shown.any() else site.present
+    order = np.flatnonzero(shown)[np.argsort(np.ravel(gap)[np.ravel(shown)])]
     picks = dict.fromkeys(order[[len(order) // 2, len(order) * 9 // 10, -1][:count]])
     return [tuple(map(int, np.unravel_index(pick, site.present.shape))) for pick in picks]
 
@@ -149,4 +155,4 @@ def _density(axes: Any, site: Marginal, index: tuple[int, ...], method: str) -> 
 
     curve, fine = PchipInterpolator(scores, quantiles), np.linspace(-2.6, 2.6, 100)
     slope = np.exp(np.interp(fine, (scores[1:] + scores[:-1]) / 2, np.log(np.diff(quantiles) / np.diff(scores))))
-    axes.plot(curve(fine), np.exp(-(fine**2) / 2) / np.sqrt(2 * np.pi) / slope, **style)
+    axes.plot(curve(fine), np.minimum(np.exp(-(fine**2) / 2) / np.sqrt(2 * np.pi) / slope, 5 / site.sd[index]), **style)

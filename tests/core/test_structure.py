@@ -12,6 +12,7 @@ import seqvi
 from seqvi.catalogue import CATALOGUE
 
 ROOT = Path(__file__).parents[2]
+SIMULATORS = ("seqvi.io.reads.", "seqvi.inference.genotype.simulation.", "seqvi.inference.fractions.study.")
 LAYERS = ["io", "models", "guides", "inference"]
 
 
@@ -33,9 +34,10 @@ def test_a_layer_imports_only_the_layers_below_it(layer):
     assert files and not upward
 
 
-def test_experiments_use_only_the_public_api():
+def test_experiments_use_only_the_public_api_and_the_simulators_of_reads():
     names = {name for path in (ROOT / "experiments").rglob("*.py") for name in imported_by(path)}
-    assert {name for name in names if name.startswith("seqvi.")} <= {f"seqvi.{name}" for name in seqvi.__all__}
+    private = {name for name in names if name.startswith("seqvi.") and not name.startswith(SIMULATORS)}
+    assert private <= {f"seqvi.{name}" for name in seqvi.__all__}
 
 
 def test_every_public_name_exists_and_is_documented():
