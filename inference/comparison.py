@@ -84,7 +84,7 @@ def compare(
 ) -> Comparison:
     """Run the methods `asked` for; by default the usual ones that apply, and `settings.method`.
 
-    `known` is a fit that need not be repeated if it is of the same data, and `part` says that `whole` is itself a subset.
+    `known` is a fit that may be reused, and `part` says that `whole` is itself a subset.
     """
     whole = methods.settled(whole, settings)
     problem = subset_of(whole, settings.seed)

@@ -71,8 +71,10 @@ class _Run:
 
     def settled(self, early: Sequence[Tensor], late: Sequence[Tensor]) -> bool:
         for parameter, before, after in zip(self.parameters, early, late, strict=True):
-            moved = parameter.geometry.distance(after, before)
-            if (moved > parameter.geometry.tolerance).sum() > _UNSETTLED * moved.numel():
+            moved = parameter.geometry.distance(after, before) / parameter.geometry.tolerance
+            # Skewed factors wander for long after their average is right, so they get room if most others are still.
+            room = 3 if (moved < 0.5).sum() > max(moved.numel() / 2, 20) else 1
+            if (moved > room).sum() > _UNSETTLED * moved.numel():
                 return False
         return True
 

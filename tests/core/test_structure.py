@@ -12,7 +12,11 @@ import seqvi
 from seqvi.catalogue import CATALOGUE
 
 ROOT = Path(__file__).parents[2]
-SIMULATORS = ("seqvi.io.reads.", "seqvi.inference.genotype.simulation.", "seqvi.inference.fractions.study.")
+SIMULATORS = (
+    "seqvi.inference.population.cohort_files.",
+    "seqvi.inference.genotype.simulation.",
+    "seqvi.inference.fractions.study.",
+)
 LAYERS = ["io", "models", "guides", "inference"]
 
 
