@@ -19,7 +19,7 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     fits = [seqvi.fit("coverage", bins, seed=seed) for seed in range(3)]
     sweep = 1000 * np.median([fit.diagnostics["sweep_seconds"] for fit in fits])
     against = f"comixr: {COMIXR_MS} ms, on another machine; the whole fit takes {fits[-1].seconds:.1f} s"
-    yield Row("A sweep with its ELBO: 100,000 points, 2 + 2 components", f"{sweep:.1f} ms", against)
+    yield Row("A sweep with its ELBO: 100,000 points, 2 + 2 components", f"{sweep:.1f} ms of CPU", against)
     small, large = (
         run_seqvi("coverage", *write_genome(scratch, count), out=scratch / "out") for count in (300_000, 3_000_000)
     )

@@ -73,7 +73,7 @@ class Assignments(Categorical):
         vars(self).update(tally=tally, log_normaliser=totals[:, 1])
 
     @cached_property
-    def log_probs(self) -> Array:  # type: ignore[override]
+    def log_probs(self) -> Array:
         return self[:].log_probs
 
     def __getitem__(self, points: Any) -> Categorical:  # type: ignore[override]
@@ -91,8 +91,12 @@ class Assignments(Categorical):
         from seqvi.inference.coverage.kernel import assign  # Numba is slow to import
 
         points = self.points
-        grouping = (points.weight[chosen], points.variance[chosen]) if isinstance(points, Groups) else (_NONE, _NONE)
-        return assign(points.values[chosen], points.segment[chosen], *grouping, self.terms, log_probs, log_density)
+        weight, variance = (
+            (points.weight[chosen], points.variance[chosen]) if isinstance(points, Groups) else (_NONE, _NONE)
+        )
+        return assign(
+            points.values[chosen], points.segment[chosen], weight, variance, self.terms, log_probs, log_density
+        )
 
 
 def terms_of(common: tuple[Array, Array, Array], specific: tuple[Array, Array, Array]) -> Array:

@@ -118,7 +118,7 @@ def _tally(data: Points, q: Factors) -> Tally:
 
 
 def _mean_log_weight(side: str, q: Factors) -> Array | float:
-    return q[f"{side}_weight"].mean_log if f"{side}_weight" in q else 0.0  # type: ignore[no-any-return]
+    return q[f"{side}_weight"].mean_log if f"{side}_weight" in q else 0.0
 
 
 def _squared_error(moments: Moments, mean: Normal) -> Array:

@@ -21,7 +21,7 @@ def segment_columns(data: Bins, track: Track, q: Factors) -> dict[str, Array]:
     own, common = mixture_of("specific", q, own_moments.count), mixture_of("common", q)
     rho, wide = q["rho"], q.get("rho_corrected", q["rho"])
     used = own_moments.count.sum(1) >= USED
-    medians = np.nan_to_num(data.scale.medians, nan=common.level)
+    medians = np.nan_to_num(data.scale.medians, nan=float(common.level))
     shared = np.where(used, overlap(own, common), 1.0)
     # The bulk of a segment's own bins sets its level, so that a few outliers cannot.
     main = own.mean[np.arange(len(used)), own.weight.argmax(1)]

@@ -20,6 +20,7 @@ from seqvi.models.coverage.data import Bins, Priors
 
 _SWEEPS = 8
 _WORTHWHILE = 0.05  # nats by which a proposal must beat what a segment has
+_MARGINAL = 2.0  # nats
 _NEWBORN_SHARE = 0.1
 
 
@@ -58,6 +59,17 @@ def place(task: Task, q: Factors, rng: np.random.Generator, free: Array, births:
         bounds, changed = np.where(better, bound, bounds), changed | better
     gain = float(np.maximum(bounds - before, 0)[changed].sum())
     return with_own(task.groups, task.priors, q, best), gain
+
+
+def without_marginal(task: Task, q: Factors) -> Factors:
+    """Empty the segments that gain little from their own components, which may only be that the common ones have
+    shrunk to suit them. Those that still gain once the common ones have moved back are placed again.
+    """
+    own = q["assignment"].tally.specific
+    empty = with_own(task.groups, task.priors, q, _without(own, np.ones(1, bool)))
+    gain = segment_bounds(task.priors, q) - segment_bounds(task.priors, empty)
+    gain[list(task.own_starts)] = np.inf
+    return with_own(task.groups, task.priors, q, _without(own, gain[:, None] < _MARGINAL))
 
 
 def _proposals(task: Task, q: Factors, own: Moments, rng: np.random.Generator, births: bool) -> Iterator[Moments]:

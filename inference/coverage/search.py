@@ -13,7 +13,7 @@ from seqvi.inference.coverage.climbing import climbed
 from seqvi.inference.coverage.closed_form import elbo, factors_from
 from seqvi.inference.coverage.groups import groups_of
 from seqvi.inference.coverage.imitation import USED, imitators
-from seqvi.inference.coverage.placement import Task, place, task_of
+from seqvi.inference.coverage.placement import Task, place, task_of, without_marginal
 from seqvi.inference.coverage.starts import common_start, own_start
 from seqvi.inference.model import Factors, Schedule
 from seqvi.inference.problem import Problem, Settings
@@ -108,7 +108,8 @@ def _ranked(task: Task, found: list[Optimum], seed: int) -> list[Optimum]:
             return [leader, *others]
         rng, q = np.random.default_rng(seed), factors_from(task.groups, task.priors, leader.common, leader.specific)
         task = replace(task, strict=leader.strict)
-        found = [_optimum(task, _converged(task, _improved(task, q, rng, 0), rng, _FINE), polished=True), *others]
+        q = _converged(task, _improved(task, without_marginal(task, q), rng, 0), rng, _FINE)
+        found = [_optimum(task, q, polished=True), *others]
 
 
 def _restart(task: Task, seed: int, job: tuple[tuple[int, int], int]) -> Optimum:

@@ -26,9 +26,9 @@ _BLURRED_BINS, _JITTER = 30.0, 0.25
 def closed_form(problem: Problem, settings: Settings) -> Solution:
     data, priors = problem.data, problem.priors
     task, grouped = search(data, priors, settings.seed, settings.map)
-    q, began = _on_bins(data, priors, grouped), time.perf_counter()
+    q, began = _on_bins(data, priors, grouped), time.process_time()
     q, trace, converged = climbed(data, priors, q, task.noise, _PLAIN, leap=False)
-    diagnostics = {**_counts(data), "sweep_seconds": (time.perf_counter() - began) / len(trace)}
+    diagnostics = {**_counts(data), "sweep_seconds": (time.process_time() - began) / len(trace)}
     if not converged:
         q, more, converged = climbed(data, priors, q, task.noise, _LEAPING)
         trace += more

@@ -90,4 +90,4 @@ def _bases_in_bins(blocks: _Blocks, edges: Array) -> Array:
     for ends in np.sort(np.array(blocks, dtype=np.int64).reshape(-1, 2), axis=0).T:
         passed = np.searchsorted(ends, edges)
         left.append(np.concatenate([[0], ends.cumsum()])[passed] + edges * (len(ends) - passed))
-    return np.diff(left[1] - left[0])
+    return np.asarray(np.diff(left[1] - left[0]))

@@ -136,8 +136,8 @@ def priors_for(data: Bins, given: Mapping[str, Prior]) -> Priors:
     for name, prior in given.items():
         if isinstance(prior, Beta | Normal | Gamma) and prior.mean.size > 1:
             raise InputError(f"prior for {name}: give single numbers; one prior serves all segments and components")
-    # A segment's spread may come from several components, so each is expected to be narrower.
-    by_words = {_LEVEL: Normal(data.scale.centre, data.scale.reach), _PRECISION: Gamma(1, (data.scale.noise / 3) ** 2)}
+    # Several peaks make the width too large, and a rate that is too large costs more than one that is too small.
+    by_words = {_LEVEL: Normal(data.scale.centre, data.scale.reach), _PRECISION: Gamma(1, (data.scale.width / 2) ** 2)}
     defaults = {name: by_words[s.default] if isinstance(s.default, str) else s.default for name, s in SITES.items()}
     return Priors(**{**defaults, **given})
 

@@ -7,6 +7,8 @@ import numpy as np
 from seqvi.io.arrays import Array
 
 _SD_PER_MEDIAN_DEVIATION, _SD_PER_MEAN_DEVIATION = 1.4826, 1.2533  # for a Gaussian
+_CLOSEST_TENTH = 0.1777  # of the distances between two standard Gaussian draws
+_PAIRS = 20_000
 _SMALLEST = 1e-30
 _ENOUGH_BINS = 3  # for a segment to show its own spread
 
@@ -15,6 +17,7 @@ _ENOUGH_BINS = 3  # for a segment to show its own spread
 class Scale:
     centre: float  # the median
     noise: float  # the robust sd within a segment
+    width: float  # of a peak within a segment: the noise, or less where segments have several peaks
     reach: float  # the sd of a Gaussian that is wide enough to put a component anywhere in the data
     medians: Array  # [segment]; NaN where there is no bin
 
@@ -27,7 +30,17 @@ def scale_of(values: Array, segment: Array, sizes: Array) -> Scale:
     deviations = abs(values - centre)
     spread = _robust_sd(deviations) or abs(centre) or 1.0
     noise = max(_robust_sd(abs(values - medians[segment])[sizes[segment] >= _ENOUGH_BINS]) or spread, _SMALLEST)
-    return Scale(centre, noise, max(4 * spread, 4 * noise, float(deviations.max()) / 3), medians)
+    width = np.clip(_peak_width(ordered, first, sizes) or noise, noise / 100, noise)
+    return Scale(centre, noise, float(width), max(4 * spread, 4 * noise, float(deviations.max()) / 3), medians)
+
+
+def _peak_width(ordered: Array, first: Array, sizes: Array) -> float:
+    """The sd implied by the closest tenth of pairs of bins within segments, which share a peak. Ties are left out."""
+    rng = np.random.default_rng(0)
+    segment = np.searchsorted(first + sizes, rng.integers(len(ordered), size=_PAIRS), side="right")
+    one, other = ordered[first[segment] + rng.integers(sizes[segment], size=(2, _PAIRS))]
+    gaps = abs(one - other)[one != other]
+    return float(np.quantile(gaps, 0.1) / _CLOSEST_TENTH) if len(gaps) else 0.0
 
 
 def _robust_sd(deviations: Array) -> float:
