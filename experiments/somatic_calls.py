@@ -58,7 +58,7 @@ def simulated(scratch: Path) -> Iterator[list[object]]:
                 len(truth),
                 ", ".join(str(len(passing(records)) - len(true)) for records, true in zip(written, found, strict=True)),
                 f"{covered} of {len(tumours)}",
-                f"{np.median(lost):.0f}" if lost else "",
+                round(np.median(lost)) if lost else "",
             ]
 
 

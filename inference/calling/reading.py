@@ -25,13 +25,13 @@ def read_likelihoods(
     regions: str | None = None,
     candidates: str | os.PathLike[str] | None = None,
     ploidy: int | Sequence[int] = 2,
-    per_file: bool = False,
+    normal: bool = False,
     **options: Any,
 ) -> ReadLikelihoods:
     """Every locus in one padded batch. `options` are the fields of `Options`."""
     with tempfile.TemporaryDirectory() as folder:
         genome = open_reference(Path(reference), Path(folder))
-        samples = open_samples(list(map(Path, files)), genome, Path(folder), per_file=per_file)
+        samples = open_samples(list(map(Path, files)), genome, Path(folder), normal)
         given = None if candidates is None else Path(candidates)
         source = Source(genome, samples, Options(**options), regions, given)
         loci, widest = [], np.ones(2, int)

@@ -95,7 +95,7 @@ def weigh(data: Mixture, fit: Fit, credible_fraction: float) -> Weighing:
     unmutated, somatic = np.logaddexp(*joints[:2]) - total, joints[2] - total
 
     log_germline = unmutated.copy()  # eq. 47
-    np.logaddexp.at(log_germline, (slice(None), data.germline), somatic)
+    np.logaddexp.at(log_germline.T, data.germline, somatic.T)
 
     fractions, slot = last_slot(data, posterior)
     below = special.betainc(slot.a, slot.b, credible_fraction)  # eq. 49

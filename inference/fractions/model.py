@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def _layout(data: Mixture) -> dict[str, Layout]:
         "/".join(map(str, haplotypes[: data.ploidy])) + f"+{haplotypes[-1]}" * data.somatic
         for haplotypes in data.genotypes.tolist()
     ]
-    every_read = {**loci, "sample": reads.samples, "read": range(reads.read_present.shape[-1]), **slots}
+    every_read: dict[str, Any] = {**loci, "sample": reads.samples, "read": range(reads.read_present.shape[-1]), **slots}
     genotype = Layout({**loci, "haplotypes": labels}, np.isfinite(data.log_prior))
     return {
         "genotype": genotype,

@@ -4,6 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from seqvi.inference.calling.reading import read_likelihoods
 from seqvi.inference.fractions.batching import MIN_FRACTIONS
 from seqvi.models.fractions.data import NORMAL
@@ -13,8 +15,8 @@ from seqvi.models.reads import ReadLikelihoods
 def read(
     somatic: bool, *files: str | os.PathLike[str], normal: str | os.PathLike[str] | None = None, **options: Any
 ) -> ReadLikelihoods:
-    """Each file is one sample. `normal` comes first and takes the label that marks it; no other sample keeps that."""
+    """`normal` comes first and takes the label that marks it; no other sample keeps that."""
     paths = files if normal is None else (normal, *files)
-    data = read_likelihoods(*paths, **{"per_file": True, "min_fraction": MIN_FRACTIONS[somatic], **options})
+    data = read_likelihoods(*paths, normal=normal is not None, **{"min_fraction": MIN_FRACTIONS[somatic], **options})
     names = [f"{name} ({place + 1})" if name == NORMAL else name for place, name in enumerate(data.samples.tolist())]
-    return replace(data, samples=names if normal is None else [NORMAL, *names[1:]])
+    return replace(data, samples=np.array(names if normal is None else [NORMAL, *names[1:]]))

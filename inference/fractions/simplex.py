@@ -72,7 +72,8 @@ def integrate(cells: Cells, alpha: Array) -> Integral:
     for _ in range(_GUESSING_STEPS):
         counts = alpha + cells.counts(counts)
     prior, like = _sticks(alpha), _sticks(counts)
-    tails, rows = like, np.arange(count)
+    tails = like
+    rows: Array = np.arange(count)
     for _ in range(_MAX_ADAPTATIONS):
         grid = grid_for(like, nodes, tails)
         log_evidence, mass = _masses(cells, prior, grid)
@@ -80,7 +81,7 @@ def integrate(cells: Cells, alpha: Array) -> Integral:
         poor, like, tails = _adapted(grid, mass, prior, like, tails)
         if not poor.any():
             break
-        rows, cells, prior, like, tails = (value[poor] for value in (rows, cells, prior, like, tails))
+        rows, cells, prior, like, tails = rows[poor], cells[poor], prior[poor], like[poor], tails[poor]
     return result
 
 
@@ -132,4 +133,4 @@ def _adapted(grid: Grid, mass: Array, prior: Beta, like: Beta, tails: Beta) -> t
         short = (marginal[..., end] > _HEAVY_END) & (old > limit)
         reaches.append(np.where(short | (old <= limit), limit, np.maximum(new, limit)))
         poor = poor | short
-    return poor.any(1), like, Beta(*reaches)
+    return np.asarray(poor.any(1)), like, Beta(*reaches)

@@ -11,7 +11,7 @@ from seqvi.models.fractions.data import Mixture
 from seqvi.models.priors import Prior, Site
 
 # Concentrations of each germline slot and then of the somatic slot, by whether the model has that slot.
-_DEFAULTS = {
+_DEFAULTS: dict[bool, dict[str, tuple[float, ...]]] = {
     False: {"fractions": (1.0,), "normal_fractions": (50.0,)},
     True: {"fractions": (1.5, 1.0), "normal_fractions": (50.0, 0.05)},
 }

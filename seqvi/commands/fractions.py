@@ -65,7 +65,7 @@ class MixtureCommand(ReadsCommand):
             job,
             [normal, *files] if normal else files,
             reference,
-            per_file=self.somatic or normal is not None,
+            normal=normal is not None,
             ploidy=self.ploidy,
             haplotypes=min(Options.max_haplotypes, haplotype_limit(self.ploidy, self.somatic, _USUAL_GENOTYPES)),
             min_fraction=MIN_FRACTIONS[self.somatic],
@@ -77,7 +77,7 @@ class MixtureCommand(ReadsCommand):
         ploidy = [self.ploidy] * len(names)
         overview = self.call_variants(job, source, ploidy, in_parts, formats=FORMATS, pad_examined=True, **outputs)
         if overview.examined is not None:
-            job.examine(prepare(overview.examined.data), part=True)
+            job.examine(prepare(overview.examined.data), part=len(overview.examined.loci) < overview.loci)
         return names, overview
 
 

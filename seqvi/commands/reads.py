@@ -67,8 +67,7 @@ class ReadsCommand(Command):
         paths: Sequence[Path],
         reference: Path | None = None,
         *,
-        names: Sequence[str] | None = None,
-        per_file: bool = False,
+        normal: bool = False,
         ploidy: int = 2,
         haplotypes: int = Options.max_haplotypes,
         **options: Any,
@@ -84,7 +83,7 @@ class ReadsCommand(Command):
             raise InputError(f"--max-haplotypes can be at most {haplotype_limit(ploidy)} at ploidy {ploidy}")
         most = self.max_haplotypes or min(haplotypes, haplotype_limit(ploidy, _USUAL_GENOTYPES))
         genome = open_reference(reference, job.scratch)
-        samples = open_samples(paths, genome, job.scratch, names, per_file)
+        samples = open_samples(paths, genome, job.scratch, normal)
         chosen = Options(self.min_mapping_quality, self.min_base_quality, max_haplotypes=most, **options)
 
         from seqvi.io.reads.source import Source

@@ -10,6 +10,7 @@ from cyclopts import Parameter, validators
 from seqvi.commands.base import Files
 from seqvi.commands.fractions import MixtureCommand
 from seqvi.inference.calling.records import Record
+from seqvi.inference.calling.sampling import sampled
 from seqvi.inference.fractions.model import SOMATIC
 from seqvi.inference.model import Model
 from seqvi.models.fractions.data import MUTATION_RATE
@@ -30,7 +31,7 @@ class Somatic(MixtureCommand):
     simulated: ClassVar[dict[str, Any]] = {"fractions": (0.25, 0.5, 0.25), "rates": (1.5e-3, 1.5e-3)}
 
     tumour: Annotated[Files, Parameter(alias="--tumor")] = field(default_factory=list)
-    """BAM, CRAM or SAM files of one individual. Each file is one tumour sample, whatever its read groups say."""
+    """BAM, CRAM or SAM files of one individual. They are split and merged by SM, but never with the normal."""
     mutation_rate: _Share = MUTATION_RATE
     """The prior rate of somatic SNVs per base. That of indels is a hundredth of it."""
     credible_fraction: _Share = 0.005
@@ -39,7 +40,6 @@ class Somatic(MixtureCommand):
     """Somatic calls with a lower QUAL are marked WeakSomatic."""
 
     def run(self, job: "Job") -> None:
-        from seqvi.inference.calling.tiles import sampled
         from seqvi.inference.cancer import calls
 
         counts: Counter[str] = Counter()

@@ -8,6 +8,7 @@ import pysam
 import pytest
 
 import seqvi
+from experiments.somatic_calls import split
 
 
 def records(run, somatic=None):
@@ -142,9 +143,25 @@ def test_roles_come_from_flags_and_one_file_cannot_take_both(somatic, genome, tm
     (tmp_path / "link.bam").symlink_to(mutated)
     assert somatic(mutated, tmp_path / "link.bam").refused("same file")
     data = seqvi.read("somatic", mutated, normal=plain, reference=genome.path)
-    assert data.samples.tolist() == ["normal", "a"]
+    assert data.samples.tolist() == ["normal", "normal (2)"]
     assert seqvi.fit("somatic", data)["fractions"].mean[:, 0, -1].max() > 0.15
     assert "normal_fractions" not in seqvi.fit("somatic", seqvi.read("somatic", mutated, reference=genome.path)).sites
+
+
+def test_tumours_are_merged_and_split_by_sample_but_a_normal_is_one(somatic, genome, tmp_path):
+    lanes = [genome.bam(name, [[], [600]], sample="tumour") for name in ("lane1", "lane2")]
+    normal, both = genome.bam("normal", [[]]), tmp_path / "both.bam"
+    assert list(records(somatic(lanes, normal))[600].samples) == ["normal", "tumour"]
+    pysam.merge(str(both), str(lanes[0]), str(genome.bam("relapse", [[]])))
+    assert list(records(somatic(both, normal))[600].samples) == ["normal", "tumour", "relapse"]
+    assert somatic(lanes[1], both).refused("both.bam", "several samples")
+
+
+def test_half_of_a_sample_has_no_mutations_against_the_other_half(cli, real_data, tmp_path):
+    folder = real_data / "reads" / "na12878_50x"
+    tumour, normal = split(folder / "reads.bam", 0, tmp_path)
+    run = cli("somatic", "--tumour", tumour, "--normal", normal, "--reference", folder / "ref.fa.gz")
+    assert len(passing(run)) <= 1 and len(records(run, False)) > 100
 
 
 @pytest.mark.parametrize(("ploidy", "germline"), [(1, [[400]]), (4, [[400], [], [], []])])
@@ -182,7 +199,7 @@ def test_fractions_of_each_haplotype_and_allele(cli, genome, method):
 def test_a_normal_shows_a_haplotype_that_the_sample_has_lost(cli, genome):
     sample, normal = genome.bam("lost", [[600]], sample="same"), genome.bam("kept", [[600], []], sample="same")
     record = records(cli("fractions", sample, "--normal", normal, "--reference", genome.path))[600]
-    assert record.samples["lost"]["GT"] == (0, 1) and record.samples["lost"]["AF_CI"][0] > 0.85
+    assert record.samples["same"]["GT"] == (0, 1) and record.samples["same"]["AF_CI"][0] > 0.85
 
 
 @pytest.mark.parametrize("command", ["fractions", "somatic"])

@@ -110,10 +110,10 @@ def test_roles_can_be_forced_on_files_that_name_one_sample(tmp_path):
     pile = Pile(tmp_path, groups={"1": "same"}).cover(2, group="1")
     paths, reference = [pile.sam("t.sam"), pile.sam("n.sam")], open_reference(pile.fasta(), tmp_path)
     assert open_samples(paths, reference, tmp_path).names == ("same",)
-    assert open_samples(paths, reference, tmp_path, per_file=True).names == ("t", "n")
-    assert [file.sample for file in open_samples(paths, reference, tmp_path, ["tumour", "normal"]).files] == [0, 1]
+    apart = open_samples(paths, reference, tmp_path, normal=True)
+    assert apart.names == ("same_normal", "same") and [file.sample for file in apart.files] == [0, 1]
     with pytest.raises(InputError, match="same file"):
-        open_samples([paths[0], paths[0]], reference, tmp_path, ["tumour", "normal"])
+        open_samples([paths[0], paths[0]], reference, tmp_path, normal=True)
 
 
 @pytest.mark.parametrize(("name", "index"), [("r.bam", True), ("r.bam", False), ("r.cram", True), ("r.cram", False)])
