@@ -88,4 +88,4 @@ def spread_of(log_likelihood: Array) -> Array:
 
 def read_depth_of(log_likelihood: Array) -> Array:
     """[..., genotype] to [...]: about how many reads of READ_ERROR would spread the log likelihoods so far."""
-    return np.ceil(spread_of(log_likelihood) / -np.log(READ_ERROR)).astype(np.int64)
+    return np.asarray(np.ceil(spread_of(log_likelihood) / -np.log(READ_ERROR)), dtype=np.int64)

@@ -50,7 +50,13 @@ def _hardy_weinberg(table: GenotypeTable, frequencies: Tensor) -> Any:
     log_orderings = copies.sum(-1).add(1).lgamma() - copies.add(1).lgamma().sum(-1)
     logits = torch.einsum("...h,kgh->...kg", log_of(frequencies)[..., 0, :], copies) + log_orderings
     by_sample = logits[..., torch.arange(len(table.kind))[:, None], torch.tensor(table.kind), :]
-    return dist.Categorical(logits=torch.where(tensor(table.present), by_sample, LOG_IMPOSSIBLE))
+    return _Genotypes(logits=torch.where(tensor(table.present), by_sample, LOG_IMPOSSIBLE))
+
+
+class _Genotypes(dist.Categorical):  # type: ignore[misc]
+    def log_prob(self, value: Tensor) -> Any:
+        # Torch would broadcast the logits against the enumerated values, at a cost of genotypes squared.
+        return Vindex(self.logits)[..., value]
 
 
 class _Likelihoods(dist.TorchDistribution):  # type: ignore[misc]

@@ -89,7 +89,9 @@ def test_the_predictive_check_notices_a_cohort_without_heterozygotes():
         data = seqvi.GenotypeLikelihoods(np.where(np.eye(3)[dosage], 0, -40.0), depth=20)
         fit = seqvi.fit("population", data)
         fit = replace(fit, sites={"frequencies": fit["frequencies"]})
-        return predictive_checks(Problem(POPULATION, data), fit, 0)["excess of heterozygotes"].summary()["posterior_tail"]
+        return predictive_checks(Problem(POPULATION, data), fit, 0)["excess of heterozygotes"].summary()[
+            "posterior_tail"
+        ]
 
     assert 0.05 < tail([0, 1, 1, 2] * 10) < 0.95
     assert tail([0, 2] * 20) == 1
