@@ -39,7 +39,10 @@ def frequency_prior(data: GenotypeLikelihoods, prior: Prior) -> Any:
         prior = to_pyro(Dirichlet(np.atleast_1d(prior.concentration)) if isinstance(prior, Dirichlet) else prior)
     if isinstance(prior, dist.Dirichlet):
         index = concentration_index(prior.event_shape[0], data.table.haplotypes)
-        return PaddedDirichlet(prior.concentration[..., index], present)
+        concentration = prior.concentration[..., index]
+        if concentration.dim() > 1:  # a hyperprior's particles, which belong to the left of both plates
+            concentration = concentration.reshape(-1, 1, 1, len(index)).squeeze(0)
+        return PaddedDirichlet(concentration, present)
     parts = {length: to_pyro(prior, length) for length in sorted(set(data.haplotypes.tolist()))}
     return ByLength(parts, present) if len(parts) > 1 else parts[data.table.haplotypes]
 

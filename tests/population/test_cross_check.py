@@ -13,7 +13,8 @@ from seqvi.inference.population.model import POPULATION
 from seqvi.inference.predictive import predictive_checks
 from seqvi.inference.problem import Problem
 from seqvi.models.population.frequencies import SITES, Frequencies, prior_concentration
-from seqvi.models.runtime import draw
+from seqvi.models.population.program import frequency_prior
+from seqvi.models.runtime import draw, isolated
 from tests.support import derivation, with_update
 
 MIXED = seqvi.simulate(POPULATION, loci=6, samples=8, haplotypes=[2, 3, 4] * 2, ploidy=[1, 2, 2, 3] * 2, depth=2)
@@ -82,6 +83,9 @@ def test_other_priors_keep_padded_haplotypes_at_zero(prior):
     frequencies = draw(Problem(POPULATION, MIXED, given).program, 0)["frequencies"][:, 0]
     assert frequencies.sum(-1) == pytest.approx(1)
     assert ((frequencies > 0) == MIXED.table.haplotype_present).all()
+    with isolated(0), pyro.plate("particle", 5, dim=-3):
+        particles = pyro.sample("frequencies", frequency_prior(MIXED, given["frequencies"]))
+    assert particles.shape == (5, 6, 1, 4)
 
 
 def test_the_predictive_check_notices_a_cohort_without_heterozygotes():
