@@ -19,10 +19,18 @@ FRACTIONS, DEPTHS = (0.02, 0.05, 0.1, 0.2, 0.5), (30, 100, 300)
 LENGTH, MUTATIONS_PER_BASE = 30_000, 3e-3
 METHODS = ("exact", "closed-form")
 SPLITS = 5
+SETS = (
+    ("tumour_mixture", "truth.vcf.gz", True),
+    ("tumour_mixture", "truth.vcf.gz", False),
+    ("strelka_demo", "strelka_expected.vcf.gz", True),
+)
 
 
-def somatic_calls(tumour: Path, normal: Path, reference: Path, out: Path, *options: str) -> list[pysam.VariantRecord]:
-    run_seqvi("somatic", "--tumour", tumour, "--normal", normal, "--reference", reference, *options, out=out)
+def somatic_calls(
+    tumour: Path, normal: Path | None, reference: Path, out: Path, *options: str
+) -> list[pysam.VariantRecord]:
+    paired = ("--normal", normal) if normal else ()
+    run_seqvi("somatic", "--tumour", tumour, *paired, "--reference", reference, *options, out=out)
     with pysam.VariantFile(str(out / "calls.vcf")) as file:
         return [record for record in file if "SOMATIC" in record.info]
 
@@ -78,13 +86,17 @@ def split(reads: Path, seed: int, scratch: Path) -> tuple[Path, Path]:
 
 
 def public(data: Path, scratch: Path) -> Iterator[list[object]]:
-    for name, expected in (("tumour_mixture", "truth.vcf.gz"), ("strelka_demo", "strelka_expected.vcf.gz")):
+    for name, expected, paired in SETS:
         folder = data / "reads" / name
-        files = folder / "tumour.bam", folder / "normal.bam", folder / "ref.fa.gz"
+        files = folder / "tumour.bam", folder / "normal.bam" if paired else None, folder / "ref.fa.gz"
         calls = set(map(key, passing(somatic_calls(*files, scratch / "out"))))
         with pysam.VariantFile(str(folder / expected)) as file:
             truth = set(map(key, file))
-        yield [name, f"{len(calls & truth)} of {len(truth)}", len(calls - truth)]
+        yield [
+            name + ", without its normal" * (not paired),
+            f"{len(calls & truth)} of {len(truth)}",
+            len(calls - truth),
+        ]
     folder = data / "reads" / "na12878_50x"
     pairs = (split(folder / "reads.bam", seed, scratch) for seed in range(SPLITS))
     counts = [len(passing(somatic_calls(*pair, folder / "ref.fa.gz", scratch / "out"))) for pair in pairs]

@@ -9,8 +9,10 @@ from seqvi.inference.calling.records import Record
 from seqvi.inference.calling.strands import one_strand
 from seqvi.inference.calling.support import supported_allele
 from seqvi.inference.calling.tiles import Called
+from seqvi.inference.fractions.exact import require_few_parts
 from seqvi.io.arrays import Array
-from seqvi.io.reads.locus import Locus
+from seqvi.io.errors import InputError
+from seqvi.io.reads.locus import Locus, Skipped
 from seqvi.io.vcf import Field
 from seqvi.models.fractions.data import Mixture
 
@@ -42,7 +44,13 @@ def call_in_parts(
     caller: Callable[[Batch, Mixture], Called], prepare: Callable[..., Mixture], method: str, batch: Batch
 ) -> Called:
     """Call a batch in parts that `method` can hold. Each part's `extra` is a list."""
-    whole = prepare(batch.data)
+    try:
+        whole = prepare(batch.data)
+        if method == "exact":
+            require_few_parts(whole)
+    except InputError:  # only --candidates can exceed the limits on haplotypes
+        reason = f"too many haplotypes for {method} at this ploidy"
+        return Called([], [], [], [Skipped(locus.region, reason) for locus in batch.loci])
     step = max(_TERMS[method] // (batch.data.read_present[0].size * whole.genotypes.size), 1)
     parts = []
     for loci in (slice(start, start + step) for start in range(0, len(batch.loci), step)):

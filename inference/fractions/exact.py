@@ -51,8 +51,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 def exact_log_joint(data: Mixture, priors: Priors) -> Array:
     """[locus, genotype]: ln p(reads, genotype)."""
-    if min(data.slots, data.haplotypes) > MOST_PARTS:
-        raise Unsupported(f"exact needs at most {MOST_PARTS} slots or {MOST_PARTS} haplotypes; use closed-form")
+    require_few_parts(data)
     alpha = concentrations(data, priors)
 
     def log_likelihood(loci: Array, genotypes: Array) -> Array:
@@ -62,6 +61,11 @@ def exact_log_joint(data: Mixture, priors: Priors) -> Array:
         return np.asarray(values.sum(1))
 
     return sum_over_genotypes(data, log_likelihood)
+
+
+def require_few_parts(data: Mixture) -> None:
+    if min(data.slots, data.haplotypes) > MOST_PARTS:
+        raise Unsupported(f"exact needs at most {MOST_PARTS} slots or {MOST_PARTS} haplotypes; use closed-form")
 
 
 def _integrals(data: Mixture, alpha: Array, loci: Array, samples: Array, genotypes: Array) -> Iterator[_Block]:

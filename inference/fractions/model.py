@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from seqvi.inference.fractions import closed_form, restarts
-from seqvi.inference.fractions.shares import MOST_PARTS
 from seqvi.inference.fractions.simulation import simulate
 from seqvi.inference.model import Deferred, Layout, Model, Schedule, Update
 from seqvi.io.arrays import Array
@@ -17,11 +16,6 @@ from seqvi.models.fractions.priors import priors_for, sites
 
 _CHECKED_TERMS = 20_000  # reads times slots times genotypes, which Pyro lists one by one
 _CHECKED_LOCI = 24
-
-
-def with_default_for(model: Model, slots: int) -> Model:
-    """The model with the closed form as its default, if a genotype may hold too many haplotypes for `exact`."""
-    return model if slots <= MOST_PARTS else replace(model, default_method="closed-form")
 
 
 def _layout(data: Mixture) -> dict[str, Layout]:

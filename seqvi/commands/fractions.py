@@ -1,7 +1,7 @@
 """``seqvi fractions``, and what ``seqvi somatic`` shares with it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from seqvi.commands.base import Files
 from seqvi.commands.reads import Overview, Ploidy, ReadsCommand
 from seqvi.inference.calling import strands
-from seqvi.inference.fractions.model import FRACTIONS, with_default_for
+from seqvi.inference.fractions.model import FRACTIONS
+from seqvi.inference.fractions.shares import MOST_PARTS
 from seqvi.inference.model import Model
 from seqvi.io.errors import InputError
 from seqvi.io.reads.options import Options
@@ -38,7 +39,11 @@ class MixtureCommand(ReadsCommand):
     """Of the germline."""
 
     def chosen_model(self) -> Model:
-        return with_default_for(self.model, self.ploidy + self.somatic)
+        if min(self.ploidy + self.somatic, self.max_haplotypes or 0) <= MOST_PARTS:
+            return self.model
+        if self.method == "exact":
+            raise InputError(f"exact needs --max-haplotypes of at most {MOST_PARTS} at ploidy {self.ploidy}")
+        return replace(self.model, default_method="closed-form")
 
     def call_samples(
         self,
@@ -61,13 +66,15 @@ class MixtureCommand(ReadsCommand):
             reference = study.reference
         if (self.max_haplotypes or 0) > (limit := haplotype_limit(self.ploidy, self.somatic)):
             raise InputError(f"--max-haplotypes can be at most {limit} at ploidy {self.ploidy}")
+        # Few haplotypes keep a large genotype within reach of `exact`, and the bounds are poor for large ones.
+        usual = Options.max_haplotypes if self.ploidy + self.somatic <= MOST_PARTS else MOST_PARTS
         source = self.source(
             job,
             [normal, *files] if normal else files,
             reference,
             normal=normal is not None,
             ploidy=self.ploidy,
-            haplotypes=min(Options.max_haplotypes, haplotype_limit(self.ploidy, self.somatic, _USUAL_GENOTYPES)),
+            haplotypes=min(usual, haplotype_limit(self.ploidy, self.somatic, _USUAL_GENOTYPES)),
             min_fraction=MIN_FRACTIONS[self.somatic],
         )
         names = source.samples.names
@@ -77,7 +84,11 @@ class MixtureCommand(ReadsCommand):
         ploidy = [self.ploidy] * len(names)
         overview = self.call_variants(job, source, ploidy, in_parts, formats=FORMATS, pad_examined=True, **outputs)
         if overview.examined is not None:
-            job.examine(prepare(overview.examined.data), part=len(overview.examined.loci) < overview.loci)
+            data = overview.examined.data
+            held = data.haplotype_present.sum(1) <= limit
+            job.examined = None
+            if held.any():
+                job.examine(prepare(data.at(held)), part=bool(held.sum() < overview.loci or job.skipped))
         return names, overview
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from itertools import product
 
 import numpy as np
 import pysam
@@ -168,14 +169,27 @@ def test_half_of_a_sample_has_no_mutations_against_the_other_half(cli, real_data
 def test_other_ploidies(somatic, genome, ploidy, germline):
     tumour = genome.bam("tumour", [*germline, [400, 600]], depth=80)
     run = somatic(tumour, genome.bam("normal", germline, depth=80), "--ploidy", ploidy)
-    assert passing(run) == {600}
+    assert passing(run) == {600} and run.summary["method"] == "exact"
     assert sorted(records(run, False)[400].samples["normal"]["GT"]) == sorted(map(len, germline))
+
+
+def test_a_locus_with_too_many_given_alleles_is_skipped(somatic, genome, tmp_path):
+    anchor, snv = chr(genome.sequence[299]), genome.snv(600)
+    alleles = ",".join(anchor + "".join(bases) for bases in product("ACGT", repeat=4) if bases[-1] != anchor)
+    lines = ["##fileformat=VCFv4.2", "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO"]
+    lines += [f"sim\t300\t.\t{anchor}\t{alleles[: 6 * 40 - 1]}\t.\t.\t.", f"sim\t600\t.\t{snv.ref}\t{snv.alt}\t.\t.\t."]
+    (tmp_path / "given.vcf").write_text("\n".join(lines) + "\n")
+    tumour, normal = genome.bam("tumour", [[], [600]], [0.7, 0.3]), genome.bam("normal", [[]])
+    run = somatic(tumour, normal, "--candidates", tmp_path / "given.vcf")
+    assert [record[1] for record in run.records()] == ["600"] and passing(run) == {600}
+    assert "too many haplotypes" in run.table("skipped.tsv")[0]["reason"]
 
 
 def test_bad_usage_and_empty_input(cli, somatic, genome):
     tumour, empty = genome.bam("tumour", [[], [600]], [0.8, 0.2], depth=100), genome.bam("empty", [[]], depth=0)
     assert cli("somatic", "--normal", tumour, "--reference", genome.path).refused("--tumour")
     assert somatic(tumour, None, "--max-haplotypes", 100).refused("at most 37")
+    assert somatic(tumour, None, "--ploidy", 4, "--max-haplotypes", 5, "--method", "exact").refused("at most 4")
     assert somatic(tumour, None, "--prior", "fractions=Beta(1,1)").refused("simplex")
     assert set(records(somatic(tumour, empty), True)) == {600}
     assert not records(somatic(empty))
