@@ -22,6 +22,7 @@ MAX_ROW_LENGTH = 1 << 20
 MISSING = frozenset({"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _TOTALS = frozenset(spell(word) for word in ("total", "totals", "sum") for spell in (str, str.title, str.upper))
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # a cell, not a comment
 _SNIFFED_LINES = 200
 _BLOCK_ROWS = 50_000
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([,. '\u202f\u2019])\d{3})(?:\1\d{3})*")
@@ -124,7 +125,7 @@ class Table:
             lines, rows = [], []
             for number, line in chunk:
                 row = _split(line, self.delimiter)
-                if line[0] == "#" or not (row[0] or "".join(row).strip()):
+                if (line[0] == "#" and not _SPREADSHEET_ERROR.match(line)) or not (row[0] or "".join(row).strip()):
                     continue
                 if len(row) != self.width and (len(row) < self.width or "".join(row[self.width :]).strip()):
                     raise error_at(self.path, number, f"the row has {len(row)} cells but the table has {self.width}")

@@ -25,8 +25,8 @@ class Structure:
     work: int  # the log densities that one particle needs, with every enumerable site listed
 
     def particles(self, budget: int, least: int, most: int) -> int:
-        """As many particles as fit in `budget` log densities at once."""
-        return min(max(budget // self.work, least), most) if self.vectorised else 1
+        """As many particles as fit in `budget` log densities at once: an even number, since a guide may pair them."""
+        return min(max(budget // self.work // 2 * 2, least), most) if self.vectorised else 1
 
 
 def structure_of(problem: Problem) -> Structure:

@@ -53,7 +53,7 @@ def solve(problem: Problem, settings: Settings, start: Factors) -> Solution:
         steps = _MAX_STEPS[str(settings.method)]
         trace, converged = maximise(lambda: objective(particles), parameters, steps) if parameters else ([], True)
         with torch.no_grad():
-            batch = structure.particles(_DRAW_BUDGET, 1, 100) if random else 1
+            batch = structure.particles(_DRAW_BUDGET, 2, 100) if random else 1
             elbo, error = _final_elbo(objective, batch, random)
             factors: dict[str, Distribution] = {name: q for name, q in family.factors().items() if name in by_hand}
             draws = _draws(objective, batch, [*automatic, *(by_hand if summed_out else [])])
@@ -73,7 +73,7 @@ def solve(problem: Problem, settings: Settings, start: Factors) -> Solution:
 
 def tail_of(objective: Objective) -> dict[str, Any]:
     """Pareto k-hat of the guide as an importance sampler."""
-    batch = objective.structure.particles(_DRAW_BUDGET, 1, _WEIGHTS)
+    batch = objective.structure.particles(_DRAW_BUDGET, 2, _WEIGHTS)
     with torch.no_grad():
         return describe_tails(torch.cat([objective.log_weights(batch) for _ in range(0, _WEIGHTS, batch)]).numpy())
 

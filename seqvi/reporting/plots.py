@@ -20,7 +20,7 @@ COLOURS = {
     "nuts": "#009e73",
     "em": "#56b4e9",
 }
-_MAX_SITES, _MAX_POINTS, _COLUMNS = 6, 3000, 3
+_MAX_SITES, _MAX_POINTS = 6, 3000
 
 
 def traces(figure: Figure, fits: Mapping[str, Posterior]) -> None:
@@ -43,27 +43,21 @@ def traces(figure: Figure, fits: Mapping[str, Posterior]) -> None:
 
 
 def agreement(figure: Figure, closed: Posterior, svi: Posterior) -> None:
-    """Means above and sds below, for each site."""
+    """A panel for the means of each site, and for the sds of each continuous one."""
     names = [name for name in closed.latent_sites() if name in svi.sites][:_MAX_SITES]
-    if len(names) > 1:
-        figure.set_size_inches(9.5, min(5.6, 1 + 17 / len(names)))
-    grid = figure.subplots(2, len(names), squeeze=False).T if len(names) > 1 else figure.subplots(1, 2)[None]
-    for pair, name in zip(grid, names, strict=True):
-        shown = np.flatnonzero(closed[name].present)
-        shown = shown[:: len(shown) // _MAX_POINTS + 1]
-        for axes, kind in zip(pair, ("mean", "sd"), strict=True):
-            if kind == "sd" and closed[name].distribution.discrete:
-                axes.remove()
-                continue
-            x, y = (np.ravel(getattr(fit[name], kind))[shown] for fit in (closed, svi))
-            ends = [min(x.min(), y.min()), max(x.max(), y.max())] if len(x) else [0, 1]
-            if not closed[name].distribution.discrete and 0 < 30 * ends[0] < ends[1]:
-                axes.set(xscale="log", yscale="log")
-            else:
-                axes.locator_params(nbins=4)
-            axes.plot(ends, ends, color="#999999", lw=1)
-            axes.plot(x, y, "o", color=COLOURS["svi"], ms=3.5, alpha=0.7)
-            axes.set(title=f"{name}\n{kind}", xlabel="closed form", ylabel="SVI")
+    shown = [(name, kind) for name in names for kind in ("mean", "sd")[: 2 - closed[name].distribution.discrete]]
+    for axes, (name, kind) in zip(_panels(figure, len(shown), 2.6, 4), shown, strict=True):
+        discrete, elements = closed[name].distribution.discrete, np.flatnonzero(closed[name].present)
+        elements = elements[:: len(elements) // _MAX_POINTS + 1]
+        x, y = (np.ravel(getattr(fit[name], kind))[elements] for fit in (closed, svi))
+        ends = [min(x.min(), y.min()), max(x.max(), y.max())] if len(x) else [0, 1]
+        if not discrete and 0 < 30 * ends[0] < ends[1]:
+            axes.set(xscale="log", yscale="log")
+        else:
+            axes.locator_params(nbins=3)
+        axes.plot(ends, ends, color="#999999", lw=1)
+        axes.plot(x, y, "o", color=COLOURS["svi"], ms=3.5, alpha=0.7)
+        axes.set(title=f"{name}\n{'probability' if discrete else kind}", xlabel="closed form", ylabel="SVI")
 
 
 def overlays(figure: Figure, fits: Mapping[str, Posterior], reference: str) -> None:
@@ -116,10 +110,10 @@ def predictive(figure: Figure, checks: Mapping[str, Predictive]) -> None:
         axes.set_title(name)
 
 
-def _panels(figure: Figure, count: int, height: float = 2.9) -> list[Any]:
-    rows = -(-count // _COLUMNS)
+def _panels(figure: Figure, count: int, height: float = 2.9, columns: int = 3) -> list[Any]:
+    rows = -(-count // columns)
     figure.set_size_inches(9.5, height * rows)
-    return [figure.add_subplot(rows, min(count, _COLUMNS), number + 1) for number in range(count)]
+    return [figure.add_subplot(rows, min(count, columns), number + 1) for number in range(count)]
 
 
 def _telling(name: str, target: Posterior, others: list[Posterior], count: int) -> list[tuple[int, ...]]:

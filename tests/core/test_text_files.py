@@ -45,9 +45,10 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         (b"name\tx\n" + b"1" * (MAX_ROW_LENGTH + 1), "line 2.*limit"),
         (gzip.compress(b"name\tx\na\t1\n" * 50)[:-9], "truncated"),
         (b"\n\n", "empty"),
+        (b"x\tname\n1\ta\n#DIV/0!\tb\n", "line 3.*not a number"),
         (b"name\tx\na\t1\nTotal\t1\n", "line 3.*totals"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_table_names_its_fault(tmp_path, content, message):
     (tmp_path / "t").write_bytes(content)
