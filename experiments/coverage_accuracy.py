@@ -65,7 +65,7 @@ def intervals(seeds: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of public data sets; without it, only simulations run")
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--seeds", type=int, default=25)
     arguments = parser.parse_args()
     if arguments.data:
         folder = arguments.data / "coverage"

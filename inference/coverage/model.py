@@ -6,13 +6,15 @@ import numpy as np
 
 from seqvi.inference.coverage import closed_form, collapsed, search, solvers
 from seqvi.inference.coverage.assignments import SIDES
-from seqvi.inference.model import Deferred, Factors, Layout, Model, Update
+from seqvi.inference.model import Deferred, Factors, Layout, Model, Unsupported, Update
+from seqvi.inference.problem import Problem, Settings
 from seqvi.io.arrays import Array
 from seqvi.io.errors import InputError
 from seqvi.models.coverage.data import SITES, Bins, priors_for
 from seqvi.models.distributions import Categorical
 
-CHECKED_BINS, CHECKED_PER_SEGMENT = 500, 50
+CHECKED_BINS, CHECKED_PER_SEGMENT = 320, 40
+MAX_PYRO_BINS = 200_000
 _PARAMETERS = ("weight", "mean", "precision")
 
 
@@ -20,6 +22,13 @@ def _prepare(data: object) -> Bins:
     if not isinstance(data, Bins):
         raise InputError(f"coverage takes seqvi.Bins(values, segments), not {type(data).__name__}")
     return data
+
+
+def _settle(problem: Problem, settings: Settings) -> Bins:
+    if settings.method in ("svi", "autoguide", "nuts") and len(problem.data.values) > MAX_PYRO_BINS:
+        mend = "use larger bins, --regions, or conjugate priors and the closed form"
+        raise Unsupported(f"{settings.method} takes at most {MAX_PYRO_BINS:,} bins; {mend}")
+    return search.settle(problem, settings)
 
 
 def _updates(data: Bins) -> list[Update]:
@@ -95,7 +104,7 @@ COVERAGE = Model(
         "autoguide": collapsed.solve,
         "nuts": collapsed.solve,
     },
-    settle=search.settle,
+    settle=_settle,
     vectorised=True,
     layout=_layout,
     align=_align,

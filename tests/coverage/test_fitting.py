@@ -140,6 +140,11 @@ def test_bins_refuses_what_it_cannot_use(values, segments, options, phrase):
         seqvi.Bins(values, list(segments), **options)
 
 
+def test_pyro_methods_refuse_too_many_bins():
+    with pytest.raises(seqvi.InputError, match="at most 200,000"):
+        seqvi.fit("coverage", segments_at([0, 1], 100_001), method="nuts")
+
+
 def test_the_api_refuses_other_data_and_priors_of_the_wrong_length():
     with pytest.raises(seqvi.InputError, match="Bins"):
         seqvi.fit("coverage", [1.0, 2.0])
