@@ -6,6 +6,7 @@ from scipy import special, stats
 
 from experiments.rare_variant_design import passing, write_design
 from seqvi.inference.rare_variant.calling.evidence import ERROR_LOGITS, log_evidence
+from seqvi.inference.rare_variant.calling.exposure import shared_noise
 from seqvi.inference.rare_variant.calling.paper import uniformity_p_value
 from seqvi.inference.rare_variant.calling.units import Noise, Pair, Units
 
@@ -52,6 +53,14 @@ def test_the_papers_design(cli, tmp_path, frequency, depth):
     calls = passing(cli("rare-variant", *words).out)
     assert len(truth - set(calls)) <= 2 and len(set(calls) - truth) <= 1
     assert sum(not low <= frequency <= high for low, high in calls.values()) <= 3
+
+
+@pytest.mark.parametrize(("together", "expected"), [(True, 1e-4), (False, 0)])
+def test_noise_that_bases_share_is_told_from_noise_that_they_do_not(together, expected):
+    rng, rate = np.random.default_rng(0), 0.003
+    factors = rng.gamma(1e4 * rate, 1 / (1e4 * rate), (3000, 1, 4, 1 if together else 3))
+    reads = rng.poisson(20_000 * rate * factors * [0.5, 0.3, 0.2]).astype(float)
+    assert shared_noise([(reads, np.full(reads.shape[:-1], 20_000.0))]) == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_hiv_mixture(cli, real_data):

@@ -14,8 +14,9 @@ from scipy import special
 from seqvi.inference.quadrature import quantiles_on_grid
 from seqvi.inference.rare_variant.calling.calls import Call
 from seqvi.inference.rare_variant.calling.evidence import log_evidence
+from seqvi.inference.rare_variant.calling.exposure import shared_noise
 from seqvi.inference.rare_variant.calling.noise import error_prior_from, learn_error_prior, learn_noise
-from seqvi.inference.rare_variant.calling.units import Noise, Units, case_rate, units_of
+from seqvi.inference.rare_variant.calling.units import Noise, Units, case_rate, units_of, wrong_bases
 from seqvi.inference.rare_variant.experiment import alternatives
 from seqvi.io.arrays import Array
 from seqvi.io.counts.experiment import Experiment
@@ -37,15 +38,14 @@ class JointTest:
     """One case against one control. `call` tests any units, given by number."""
 
     experiment: Experiment
-    control: str
-    case: str
+    select: Callable[[Array], Units]
     tau: float
     noise: Noise
     error_prior: Array
     shift_counts: Array  # expected units without a shift, then with each size of shift
 
     def call(self, numbers: Array) -> list[Call]:
-        units = units_of(self.experiment, self.control, self.case, numbers)
+        units = self.select(numbers)
         logits, log_mass = _shift_likelihood(self.noise, self.error_prior, units)
         # A unit is judged by what the other units taught, or it would vouch for itself.
         own = _responsibilities(_log_factors(logits, log_mass), self.shift_counts)
@@ -83,14 +83,17 @@ def run_joint_test(
     tau: float,
     prior_draws: Mapping[str, Array],
     map_tasks: Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]] = map,
+    use_other_bases: bool = True,
 ) -> tuple[JointTest, list[Call]]:
     """`prior_draws` holds draws of the priors that the user gave for ``mu`` and ``precision``, which are not learnt."""
-    select = partial(units_of, experiment, control, case)
     covered = np.flatnonzero(experiment.covered_in(control, case))
     if not len(covered):
         raise InputError(f"no site has reads in both {control} and {case}, so there is nothing to test")
     numbers = (3 * covered[:, None] + np.arange(3)).ravel()
-    teaching = select(numbers.reshape(-1, 3)[:: -(-len(numbers) // _LEARNT_FROM)].ravel())
+    teachers = numbers.reshape(-1, 3)[:: -(-len(numbers) // _LEARNT_FROM)]
+    shared = shared_noise([wrong_bases(experiment, name, teachers[:, 0] // 3) for name in (control, case)])
+    select = partial(units_of, experiment, control, case, shared if use_other_bases else 0.0)
+    teaching = select(teachers.ravel())
     error_prior = error_prior_from(prior_draws["mu"]) if "mu" in prior_draws else learn_error_prior(teaching, Noise())
     precision = float(np.median(prior_draws["precision"])) if "precision" in prior_draws else None
     noise = learn_noise(teaching, error_prior, precision)
@@ -104,7 +107,7 @@ def run_joint_test(
     represented = np.where(np.arange(len(tested)) < len(screened), 1.0, len(rest) / max(len(standing_in), 1))
     counts = _learn_shift_counts(log_factors, represented)
 
-    test = JointTest(experiment, control, case, tau, noise, error_prior, counts)
+    test = JointTest(experiment, select, tau, noise, error_prior, counts)
     probable = _responsibilities(log_factors[: len(screened)], counts)[:, 0] < 1 - LISTED
     notable = screened[probable | (scores[scores > _SCREEN] > _STRIKING)]
     calls = [call for part in _split(notable, _BATCH) for call in test.call(part)]

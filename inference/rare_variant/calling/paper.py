@@ -55,7 +55,8 @@ class PaperTest:
             figures = zip(
                 np.log(doubt), difference.mean(0), *np.quantile(difference, [0.025, 0.975], axis=0), strict=True
             )
-            for site, base, (log_doubt, mean, low, high) in zip(part.tolist(), bases.tolist(), figures, strict=True):
+            for site, base, row in zip(part.tolist(), bases.tolist(), figures, strict=True):
+                log_doubt, mean, low, high = map(float, row)
                 weak = log_doubt >= np.log(ALPHA / (1 + self.two_sided))
                 calls.append(Call(site, base, log_doubt, mean, low, high, ("weak",) * bool(weak)))
         return calls

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from seqvi.inference.rare_variant.calling.exposure import exposures
 from seqvi.inference.rare_variant.experiment import alternatives
 from seqvi.inference.rare_variant.likelihood import effective_counts
 from seqvi.io.arrays import Array
@@ -84,13 +85,15 @@ def case_rate(error: Array, ratio: float) -> Array:
     return np.asarray(error * (1 + (ratio - 1) * (1 - error) / (1 + error / ERROR_CEILING)))
 
 
-def units_of(experiment: Experiment, control: str, case: str, numbers: Array) -> Units:
-    sites = numbers // 3
-    bases = alternatives(experiment.reference[sites])[np.arange(len(sites)), numbers % 3]
+def wrong_bases(experiment: Experiment, sample: str, sites: Array) -> tuple[Array, Array]:
+    """Reads of the sites' `alternatives` as [site, strand, replicate, 3], and the depths."""
+    chosen = experiment.samples[sample][:, sites].transpose(1, 2, 0, 3).astype(np.float64)
+    return np.take_along_axis(chosen, alternatives(experiment.reference[sites])[:, None, None], -1), chosen.sum(-1)
 
-    def pair(counts: Array) -> Pair:
-        chosen = counts[:, sites].transpose(1, 2, 0, 3)
-        reads = np.take_along_axis(chosen, bases[:, None, None, None], -1)[..., 0]
-        return Pair(*(np.ascontiguousarray(array, dtype=np.float64) for array in (reads, chosen.sum(-1))))
 
-    return Units(numbers, pair(experiment.samples[control]), pair(experiment.samples[case]))
+def units_of(experiment: Experiment, control: str, case: str, shared: float, numbers: Array) -> Units:
+    """`shared` is the noise that a site's bases have in common; where there is any, depths become `exposures`."""
+    samples, tested = [wrong_bases(experiment, name, numbers // 3) for name in (control, case)], numbers % 3
+    depths = exposures(samples, tested, shared) if shared else [depth for _, depth in samples]
+    own = (reads[np.arange(len(numbers)), ..., tested] for reads, _ in samples)
+    return Units(numbers, *map(Pair, own, depths))

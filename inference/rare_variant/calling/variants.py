@@ -35,7 +35,9 @@ def joint_variants(
     for case in cases:
         tests[case], found[case] = run_joint_test(experiment, control, case, tau, draws, map_tasks)
         if two_sided:
-            found[case] += [call.lost() for call in run_joint_test(experiment, case, control, tau, draws, map_tasks)[1]]
+            # Beside a gain of one base, the other two would seem lost if it set their expected errors.
+            _, losses = run_joint_test(experiment, case, control, tau, draws, map_tasks, use_other_bases=False)
+            found[case] += [call.lost() for call in losses]
 
     def fill(case: str, sites: Array, bases: Array) -> list[Call]:
         places = (alternatives(experiment.reference[sites]) == bases[:, None]).argmax(-1)
