@@ -11,7 +11,8 @@ from seqvi.io.arrays import Array
 from seqvi.io.bins.track import COMMON, Track
 from seqvi.models.coverage.data import Bins
 
-NORMAL, GAIN, LOSS, MIXED = "normal", "gain", "loss", "mixed"
+NORMAL, GAIN, LOSS, MIXED, PARTIAL = "normal", "gain", "loss", "mixed", "partial"
+_PARTIAL_FROM = 0.1  # the lower end of rho's interval
 _ONE_SIDED = 0.8  # the share of a segment's own bins that makes a gain or a loss
 _BINS_AT_ONCE = 200_000
 
@@ -28,17 +29,19 @@ def segment_columns(data: Bins, track: Track, q: Factors) -> dict[str, Array]:
     above = (own.weight * (own.mean > common.level)).sum(1)
     call = np.select([above >= _ONE_SIDED, above <= 1 - _ONE_SIDED], [GAIN, LOSS], MIXED)
     # Methods that sample may settle on an imitation, which is no change whatever its rho.
-    changed = used & (rho.mean > 0.5) & ~too_alike(shared, 1.0, data.min_shift)
+    distinct = used & ~too_alike(shared, 1.0, data.min_shift)
+    lower = np.minimum(rho.quantile(0.025), wide.quantile(0.025))
+    kinds = [data.sizes == 0, distinct & (rho.mean > 0.5), distinct & (lower > _PARTIAL_FROM)]
     return {
         "segment": data.labels,
         "rho": rho.mean,
-        "lower": np.minimum(rho.quantile(0.025), wide.quantile(0.025)),
+        "lower": lower,
         "upper": np.maximum(rho.quantile(0.975), wide.quantile(0.975)),
         "level": np.where(used, main, medians),
         "median": medians,
         "overlap": shared,
         "bins": data.sizes,
-        "call": np.where(data.sizes > 0, np.where(changed, call, NORMAL), "NA"),
+        "call": np.select(kinds, ["NA", call, PARTIAL], NORMAL),
         **(track.segment_spans.columns() if track.segment_spans else {}),
     }
 

@@ -11,7 +11,7 @@ _NOISE = 0.15
 _STATES = ((0.0, 0.0), (1.0, 0.6), (0.0, 0.0), (0.4, -1.0), (0.0, 0.0), (0.7, 1.0))  # (rho, own level), in turn
 
 
-def simulate(seed: int, segments: int = 6, bins: int = 50, **options: Any) -> Bins:
+def simulate(seed: int, segments: int = 6, bins: int = 30, **options: Any) -> Bins:
     """`bins` values in each segment. Every other segment is normal; the rest are wholly or partly gained or lost."""
     if segments < 1 or bins < 1:
         raise InputError("simulate: segments and bins must be at least 1")

@@ -92,12 +92,12 @@ def _write(job: "Job", data: Bins, track: Track, q: Factors) -> None:
     with job.open("bins.tsv") as stream:
         for number, columns in enumerate(outputs.bin_columns(data, track, q)):
             write_columns(stream, columns, header=number == 0)
-    kinds, calls = (outputs.GAIN, outputs.LOSS, outputs.MIXED), segments["call"].tolist()
+    kinds, calls = (outputs.GAIN, outputs.LOSS, outputs.MIXED, outputs.PARTIAL), segments["call"].tolist()
     job.calls = {f"{label} {call}" for label, call in zip(data.labels, calls, strict=True) if call in kinds}
-    gained, lost, mixed = (Counter(calls)[kind] for kind in kinds)
+    gained, lost, mixed, partly = (Counter(calls)[kind] for kind in kinds)
     job.say(
-        f"Of {len(calls):,} segments, {gained:,} are gained, {lost:,} lost and {mixed:,} mixed. The fit has "
-        f"{data.counts[0]} common and {data.counts[1]} specific component(s), over {len(data.values):,} bins."
+        f"Of {len(calls):,} segments, {gained:,} are gained, {lost:,} lost, {mixed:,} mixed and {partly:,} partly "
+        f"changed. The fit has {data.counts[0]} common and {data.counts[1]} specific component(s)."
     )
     caption = "Above, each bin in the colour of its likeliest component. Below, each segment's rho and 95% interval."
     job.picture(

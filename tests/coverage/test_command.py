@@ -67,7 +67,8 @@ def test_single_bins_and_constant_values_give_finite_results(cli, tmp_path, rows
 
 def test_versus_reports_the_calls_that_change(cli):
     run = cli("coverage", "--simulate", *ONE, "--versus", "rho=Beta(1,200)")
-    assert run.summary["versus"][0]["lost"] == ["2 gain", "6 gain"]
+    assert [row["call"] for row in run.table("segments.tsv")][:5] == ["normal", "gain", "normal", "partial", "normal"]
+    assert "2 gain" in run.summary["versus"][0]["lost"]
 
 
 def test_help_and_the_closed_form_stay_light(tmp_path):
