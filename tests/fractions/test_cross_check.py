@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import seqvi
 from seqvi.inference.fractions import closed_form
@@ -73,20 +73,33 @@ def test_the_collapsed_program_has_the_density_of_the_full_one():
     assert trace.log_prob_sum().item() == pytest.approx(summed, rel=1e-10)
 
 
-def test_logistic_normal_priors_agree_with_quadrature():
-    counts, locations, scales = [(14, 16), (24, 6)], (0.0, -0.5), (0.3, 0.6)
-    rows = np.stack([np.log([[1, 1e-6], [1e-6, 1]]).repeat(pair, axis=0) for pair in counts])[None]
-    sites = ("normal_fractions", "fractions")
-    priors = {site: f"LogisticNormal({a}, {b})" for site, a, b in zip(sites, locations, scales, strict=True)}
-    fit = seqvi.fit("fractions", seqvi.ReadLikelihoods(rows, samples=["normal", "a"]), priors=priors)
+def by_quadrature(counts, location, scale):
+    """(ln evidence, means, sds) for certain reads under a logistic normal, on a grid over its normal variables."""
+    from torch import tensor
+    from torch.distributions import StickBreakingTransform
+
+    scores = np.stack(np.meshgrid(*[np.linspace(-6, 6, 121)] * (len(counts) - 1)), -1).reshape(-1, len(counts) - 1)
+    fractions = StickBreakingTransform()(tensor(location + scale * scores)).numpy()
+    mass = special.softmax(-(scores**2).sum(1) / 2) * (fractions**counts).prod(1)
+    mean = mass @ fractions / mass.sum()
+    return np.log(mass.sum()), mean, np.sqrt(mass @ (fractions - mean) ** 2 / mass.sum())
+
+
+@pytest.mark.parametrize(
+    ("model", "counts", "genotype"),
+    [("fractions", [(14, 16), (24, 6)], "0/1"), ("somatic", [(14, 16, 0), (14, 10, 6)], "0/1+2")],
+)
+def test_logistic_normal_priors_agree_with_quadrature(model, counts, genotype):
+    slots, shapes = len(counts[0]), {"normal_fractions": (1.0, 0.4), "fractions": (-0.5, 0.6)}
+    rows = np.stack([np.where(np.eye(slots), 0.0, -20.0).repeat(own, axis=0) for own in counts])[None]
+    priors = {site: f"LogisticNormal{shape}" for site, shape in shapes.items()}
+    fit = seqvi.fit(model, seqvi.ReadLikelihoods(rows, samples=["normal", "a"]), priors=priors)
     assert fit.method == "svi"
-    logit, step = np.linspace(-6, 6, 2001, retstep=True)
-    x, log_bayes_factor = special.expit(logit), 60 * np.log(2)
-    for site, (first, second), location, scale in zip(sites, counts, locations, scales, strict=True):
-        mass = stats.norm(location, scale).pdf(logit) * x**first * (1 - x) ** second * step
-        mean = mass @ x / mass.sum()
-        sd = np.sqrt(mass @ (x - mean) ** 2 / mass.sum())
-        log_bayes_factor += np.log(mass.sum())
-        assert fit[site].mean[0, 0, 0] == pytest.approx(mean, abs=0.15 * sd)
-        assert fit[site].sd[0, 0, 0] == pytest.approx(sd, rel=0.12)
-    assert fit["log_bayes_factor"].mean[0] == pytest.approx(log_bayes_factor, abs=0.1)
+    prior = seqvi.fit(model, seqvi.ReadLikelihoods(np.zeros((1, slots))))["genotype"]
+    log_evidence = np.log(prior.mean[0, prior.dims["haplotypes"] == genotype][0])
+    for (site, shape), own in zip(shapes.items(), counts, strict=True):
+        term, mean, sd = by_quadrature(np.array(own), *shape)
+        log_evidence += term
+        assert (abs(fit[site].mean[0, 0] - mean) < 0.15 * sd).all()
+        assert fit[site].sd[0, 0] == pytest.approx(sd, rel=0.12)
+    assert fit["log_evidence"].mean[0] == pytest.approx(log_evidence, abs=0.1)
