@@ -29,8 +29,6 @@ class Objective:
     def __call__(self, particles: int) -> Tensor:
         """An unbiased estimate of the ELBO, whose gradient is an unbiased estimate of the ELBO's."""
         structure = self.structure
-        if structure.opaque and not structure.enumerable and particles > 1:
-            return self._with_baseline(particles)
         options = {"num_particles": particles, "vectorize_particles": True, "max_plate_nesting": structure.nesting}
         if structure.enumerable:
             elbo = TraceEnum_ELBO(strict_enumeration_warning=False, **options)
@@ -66,22 +64,6 @@ class Objective:
                 return program()
 
         return repeated if particles > 1 else program
-
-    def _with_baseline(self, particles: int) -> Tensor:
-        """Score-function gradients for the opaque sites, each particle measured against the mean of the others."""
-        drawn, replayed = self.draw(particles)
-        scored = [name for name in self.structure.opaque if not drawn[name]["fn"].has_rsample]
-        log_ratio = _log_ratio(drawn, replayed) if scored else MultiFrameTensor()
-        total = sum(site["log_prob"].sum() for site in replayed.values())
-        for name, site in drawn.items():
-            log_q = site["log_prob"]
-            if name not in scored:
-                total = total - log_q.sum()
-                continue
-            reward = log_ratio.sum_to(site["cond_indep_stack"])
-            advantage = (reward - reward.mean(0)) * particles / (particles - 1)
-            total = total - log_q.detach().sum() + (advantage * (log_q - log_q.detach())).sum()
-        return torch.as_tensor(total / particles)
 
 
 def family_of(problem: Problem, structure: Structure, factors: Factors) -> Family:
