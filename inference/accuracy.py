@@ -8,6 +8,8 @@ from seqvi.inference.posterior import Marginal, Posterior
 from seqvi.io.arrays import Array
 from seqvi.models.distributions import Categorical
 
+_NARROW = 0.7  # of the reference's width
+
 
 def differences(fit: Posterior, reference: Posterior) -> dict[str, dict[str, float]]:
     """Figures for each site that both have.
@@ -28,14 +30,16 @@ def in_words(method: str, reference: str, site: str, figures: Mapping[str, float
     if "largest_variation" in figures:
         gap = figures["largest_variation"]
         advice = "they can be used as they are" if gap <= 0.05 else f"prefer {reference} for close calls"
-        return f"{method} probabilities for {site} are within {gap:.2g} of {reference}: {advice}."
+        return f"{method} probabilities for {site} are within {max(gap, 0.001):.2g} of {reference}: {advice}."
     shift, width = figures["median_shift"], figures["median_width"]
-    means = f"{method} means for {site} typically lie {shift:.2g} sd from {reference}"
+    means = f"{method} means for {site} typically lie {shift:.2f} sd from {reference}"
     if width == 0:
         return f"{means}; they are point estimates, without intervals."
     if width < 0.85:
         advice = f"widen them {1 / width:.2g} times, or use {reference}"
         return f"{means}, and the intervals are {1 - width:.0%} too narrow: {advice}."
+    if (narrow := figures["share_too_narrow"]) > 0.1:
+        return f"{means}, but {narrow:.0%} of the intervals are over {1 - _NARROW:.0%} too narrow: use {reference}."
     if width > 1.2:
         return f"{means}, and the intervals are {width - 1:.0%} wider than they need be."
     advice = "they can be used as they are" if shift <= 0.3 else f"prefer {reference}"
@@ -55,7 +59,9 @@ def _continuous(site: Marginal, target: Marginal) -> dict[str, float]:
     if not kept.any():
         return {}
     shifts = np.asarray(abs(site.mean - target.mean))[kept] / np.asarray(target.sd)[kept]
-    return _spread("shift", shifts) | {"median_width": float(np.median(widths[0][kept] / widths[1][kept]))}
+    ratios = widths[0][kept] / widths[1][kept]
+    figures = {"median_width": float(np.median(ratios)), "share_too_narrow": float(np.mean(ratios < _NARROW))}
+    return _spread("shift", shifts) | figures
 
 
 def _spread(name: str, values: Array) -> dict[str, float]:

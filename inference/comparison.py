@@ -42,6 +42,11 @@ class Comparison:
 
     def advice(self) -> list[str]:
         """The accuracy in words. SVI is left out where the closed form, which it reproduces, is there."""
+        tails = self.fits["svi"].diagnostics.get("k_hat", {}) if "svi" in self.fits else {}
+        if self.reference is None and tails.get("unreliable"):
+            return [
+                "No exact posterior was run, and Pareto k-hat warns that the mean field's intervals may be too narrow."
+            ]
         return [
             in_words(method, str(self.reference), site, figures)
             for method, sites in self.accuracy().items()

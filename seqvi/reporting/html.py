@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 _STYLE: Any = {
@@ -54,14 +55,11 @@ def image_of(draw: Callable[[Figure], object]) -> str:
 
 def _plain_log_labels(figure: Figure) -> None:
     """Matplotlib writes log axes' labels as mathtext, which is switched off."""
-    from matplotlib import ticker
-
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if isinstance(axis.get_major_formatter(), ticker.LogFormatterMathtext | ticker.LogitFormatter):
             low, high = sorted(axis.get_view_interval())
-            narrow = axis.get_scale() == "log" and high < 20 * low
-            if narrow:
-                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if high > 4 * low else ticker.MaxNLocator(4))
+            if axis.get_scale() == "log" and high < 100 * low:
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 3)) if high > 8 * low else ticker.MaxNLocator(4))
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
             axis.set_minor_formatter(ticker.NullFormatter())
 

@@ -1,5 +1,6 @@
 """The figures that every model's report has."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,6 +52,9 @@ def agreement(figure: Figure, closed: Posterior, svi: Posterior) -> None:
         elements = elements[:: len(elements) // _MAX_POINTS + 1]
         x, y = (np.ravel(getattr(fit[name], kind))[elements] for fit in (closed, svi))
         ends = [min(x.min(), y.min()), max(x.max(), y.max())] if len(x) else [0, 1]
+        room = np.nanmin(closed[name].sd, initial=np.inf) * (1 if kind == "mean" else 0.3)
+        if ends[1] - ends[0] < room < np.inf:  # a lone point needs a scale to be judged by
+            ends = [ends[0] - room, ends[1] + room]
         if not discrete and 0 < 30 * ends[0] < ends[1]:
             axes.set(xscale="log", yscale="log")
         else:
@@ -65,6 +69,7 @@ def overlays(figure: Figure, fits: Mapping[str, Posterior], reference: str) -> N
     target = fits[reference]
     others = [fit for method, fit in fits.items() if method != reference]
     names = [name for name in target.latent_sites() if target[name].present.any()]
+    names = [name for name in names if not isinstance(target[name].distribution, Delta)]
     names = [name for name in names if not target[name].distribution.discrete] or names
     chosen = [(name, index) for name in names for index in _telling(name, target, others, 3 if len(names) < 3 else 1)]
     for axes, (name, index) in zip(_panels(figure, len(chosen[:_MAX_SITES])), chosen, strict=False):
@@ -90,6 +95,10 @@ def overlays(figure: Figure, fits: Mapping[str, Posterior], reference: str) -> N
             title=f"{name}\n{label[:34]}", ylabel="probability" if target[name].distribution.discrete else "density"
         )
         axes.locator_params(nbins=4)
+        if target[name].distribution.discrete and target[name].dims:
+            values = list(target[name].dims.values())[-1][:12]
+            axes.set_xticks(np.arange(len(values)) + 0.3, map(str, values))
+            axes.set_title(f"{name}\n{label.rpartition('|')[0][:34]}")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
 
 
@@ -107,7 +116,7 @@ def predictive(figure: Figure, checks: Mapping[str, Predictive]) -> None:
         else:
             axes.locator_params(axis="x", nbins=4)
         axes.set_yticks([0, 1], ["posterior", "prior"])
-        axes.set_title(name)
+        axes.set_title(textwrap.fill(name, 30))
 
 
 def _panels(figure: Figure, count: int, height: float = 2.9, columns: int = 3) -> list[Any]:

@@ -6,10 +6,12 @@ import torch
 from scipy import special, stats
 
 from seqvi.guides.gamma_ratios import RatioBeta
+from seqvi.inference.accuracy import differences, in_words
 from seqvi.inference.ascent import ascend
 from seqvi.inference.importance import describe_tails, k_hat
 from seqvi.inference.model import Schedule
 from seqvi.inference.newton import newton_ascent
+from seqvi.inference.posterior import Posterior, marginal_of
 from seqvi.inference.quadrature import grid_for, posterior_by_quadrature
 from seqvi.models.distributions import Beta, Categorical, Dirichlet, Gamma, Normal
 from seqvi.models.runtime import isolated
@@ -92,3 +94,12 @@ def test_k_hat_recovers_a_known_tail(shape):
 def test_constant_weights_are_exact():
     figures = describe_tails(np.full((600, 3), -41.5) + 1e-12 * np.random.default_rng(0).normal(size=(600, 3)))
     assert (figures["exact"], figures["unreliable"]) == (3, 0)
+
+
+def test_advice_does_not_let_a_good_median_hide_narrow_intervals():
+    def posterior(scales):
+        sites = {"x": marginal_of("x", Normal(0, scales), None)}
+        return Posterior("model", "method", sites, None, (), 1, True, 0.0, {}, {})
+
+    figures = differences(posterior([1, 1, 1, 0.2]), posterior([1, 1, 1, 1]))["x"]
+    assert figures["median_width"] == 1 and "25% of the intervals" in in_words("svi", "exact", "x", figures)
