@@ -36,9 +36,9 @@ class PriorEffect:
             parts.append(f"the {measure} changes by {self.elbo_change:+.1f}{caveat}")
         for site, figures in self.shifts.items():
             if "median_shift" in figures:
-                parts.append(f"{site} moves {figures['median_shift']:.2g} sd (at most {figures['largest_shift']:.2g})")
+                parts.append(f"{site} moves {figures['median_shift']:.2f} sd (at most {figures['largest_shift']:.2f})")
             else:
-                parts.append(f"{site} probabilities move by at most {figures['largest_variation']:.2g}")
+                parts.append(f"{site} probabilities move by at most {figures['largest_variation']:.2f}")
         if self.gained or self.lost:
             parts.append(f"calls gained: {len(self.gained)}, lost: {len(self.lost)}")
         return f"With {self.name}: {'; '.join(parts)}."

@@ -1,10 +1,23 @@
 """Decorators for Numba loops: cached on disk where a folder is writable, and visible to the type checker."""
 
+import importlib
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 
+def _import_numba() -> Any:
+    """Numba takes whatever imports as `coverage` for the testing tool, and fails on a user's folder of that name."""
+    if "coverage" in sys.modules:
+        return importlib.import_module("numba")
+    sys.modules["coverage"] = cast(Any, None)
+    try:
+        return importlib.import_module("numba")
+    finally:
+        del sys.modules["coverage"]
+
+
+numba = _import_numba()
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

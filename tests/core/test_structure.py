@@ -72,3 +72,17 @@ assert "torch" not in sys.modules
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Sites for --prior") >= len(CATALOGUE) - 1
+
+
+def test_a_folder_named_coverage_does_not_break_numba(tmp_path):
+    (tmp_path / "coverage").mkdir()
+    script = "import seqvi.io.counts.pileup, seqvi.io.reads.source, seqvi.inference.coverage.kernel"
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    direct = [
+        path
+        for layer in LAYERS
+        for path in (ROOT / layer).rglob("*.py")
+        if any(name.startswith("numba") for name in imported_by(path))
+    ]
+    assert not direct, "take numba from seqvi.io.jit"
