@@ -39,7 +39,9 @@ class Family:
         moved = {}
         for name, chart in self.charts.items():
             free = self.free[name].detach()
-            moved[name] = chart.factor(free + size * chart.units(free) * torch.randn_like(free))
+            # A small concentration made much smaller gives draws that underflow, which Pyro cannot average.
+            care = torch.where(chart.skewed(free), 0.3, 1.0)
+            moved[name] = chart.factor(free + size * care * chart.units(free) * torch.randn_like(free))
         return moved
 
     def _shaped(self, name: str) -> Tensor:

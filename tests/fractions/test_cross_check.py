@@ -103,3 +103,7 @@ def test_logistic_normal_priors_agree_with_quadrature(model, counts, genotype):
         assert (abs(fit[site].mean[0, 0] - mean) < 0.15 * sd).all()
         assert fit[site].sd[0, 0] == pytest.approx(sd, rel=0.12)
     assert fit["log_evidence"].mean[0] == pytest.approx(log_evidence, abs=0.1)
+
+
+def test_a_sparse_factor_is_not_perturbed_into_underflow():
+    assert derivation(SOMATIC, seqvi.simulate("somatic", seed=8), seed=8).passed
