@@ -103,9 +103,12 @@ class Job:
             track(results, description, total, auto_refresh=False, console=Console(stderr=True), transient=True)
         )
 
-    def record(self, posterior: Posterior, along: str | None = None) -> None:
-        """Add a fit to posterior.tsv, posterior.nc and the summary. Batches of loci are joined `along` a dimension."""
-        self.recorder.add(posterior, along)
+    def record(self, posterior: Posterior, along: str | None = None, rows: str | None = None) -> None:
+        """Add a fit to posterior.tsv, posterior.nc and the summary. Batches of loci are joined `along` a dimension.
+
+        `rows` is what `storage.write_rows` writes for the fit, if a worker has formatted that already.
+        """
+        self.recorder.add(posterior, along, rows)
 
     def examine(self, data: Any, part: bool = False) -> None:
         """Name the data for `--compare` and the report's predictive checks. `part` says that it is a seeded subset."""

@@ -23,8 +23,11 @@ class Recorder:
         self._along: str | None = None
         write_row(stream, storage.COLUMNS)
 
-    def add(self, posterior: Posterior, along: str | None) -> None:
-        storage.write_rows(self.stream, posterior)
+    def add(self, posterior: Posterior, along: str | None, rows: str | None) -> None:
+        if rows is None:
+            storage.write_rows(self.stream, posterior)
+        else:
+            self.stream.write(rows)
         self._total = posterior if self._total is None else add_figures(self._total, posterior)
         for name, site in posterior.sites.items():
             shape = self._shapes.setdefault(name, {})

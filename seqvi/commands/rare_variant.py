@@ -2,12 +2,14 @@
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from io import StringIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from cyclopts import Parameter, validators
 
 from seqvi.commands.base import Command, Files, Flag
+from seqvi.inference import storage
 from seqvi.inference.joining import join_sites
 from seqvi.inference.model import Model, Unsupported
 from seqvi.inference.posterior import Marginal, Posterior
@@ -127,18 +129,23 @@ def _fit_rates(job: "Job", experiment: Experiment, backgrounds: list[Background]
         raise Unsupported(f"em takes at most {MAX_EM_SITES:,} sites; use --regions, or closed-form")
     fitter = replace(job.fitter, model=replace(job.fitter.model, priors=partial(priors_for, backgrounds=backgrounds)))
     size = _BATCHES[method]
-    batches = [experiment.at(slice(start, start + size)) for start in range(0, len(experiment), size)]
+    batches = [(start == 0, experiment.at(slice(start, start + size))) for start in range(0, len(experiment), size)]
     kept = []
     with job.open("sites.tsv") as stream:
-        for batch, posterior in zip(batches, job.map(partial(_fit_batch, fitter), batches, "Fitting"), strict=True):
-            job.record(posterior, along="site")
-            write_columns(stream, outputs.site_columns(batch, posterior["mu"]), header=batch is batches[0])
+        for posterior, posterior_rows, site_rows in job.map(partial(_fit_batch, fitter), batches, "Fitting"):
+            job.record(posterior, along="site", rows=posterior_rows)
+            stream.write(site_rows)
             kept += [{"mu": posterior["mu"]}] * keep
     return join_sites(kept, "site").get("mu")
 
 
-def _fit_batch(fitter: "Fitter", batch: Experiment) -> Posterior:
-    return fitter(counts_of(batch)).reported()
+def _fit_batch(fitter: "Fitter", task: tuple[bool, Experiment]) -> tuple[Posterior, str, str]:
+    """The fit, with its rows of posterior.tsv and sites.tsv: formatting them is a fifth of the work."""
+    (is_first, batch), posterior_rows, site_rows = task, StringIO(), StringIO()
+    posterior = fitter(counts_of(batch)).reported()
+    storage.write_rows(posterior_rows, posterior)
+    write_columns(site_rows, outputs.site_columns(batch, posterior["mu"]), header=is_first)
+    return posterior, posterior_rows.getvalue(), site_rows.getvalue()
 
 
 def _write_variants(job: "Job", experiment: Experiment, variants: outputs.Variants, over_time: bool) -> None:

@@ -140,6 +140,16 @@ def test_batches_and_workers_change_nothing(cli, tmp_path, monkeypatch):
     words, _, _ = write_design(tmp_path, 0, 0.05, 1000, sites=90, replicates=2)
     whole = cli("rare-variant", *words)
     monkeypatch.setattr("seqvi.commands.rare_variant._BATCHES", {"exact": 25})
+    monkeypatch.setattr("seqvi.inference.rare_variant.calling.joint._SCREENED_AT_ONCE", 25)
     split = cli("rare-variant", *words, "--workers", 2)
     assert [whole.text(name) == split.text(name) for name in ("sites.tsv", "calls.vcf")] == [True, True]
+    assert sorted(whole.text("posterior.tsv").splitlines()) == sorted(split.text("posterior.tsv").splitlines())
     assert whole.summary["result"]["elbo"] == pytest.approx(split.summary["result"]["elbo"])
+
+
+def test_a_stretch_that_only_the_control_covers_is_not_tested(cli, tmp_path, monkeypatch):
+    control, case = stranded(tmp_path / "control.tsv", 0), stranded(tmp_path / "case.tsv", 1, {50: 0.1}, {50: 0.1})
+    header, *rows = case.read_text().splitlines(keepends=True)
+    case.write_text("".join([header, *rows[25:]]))
+    monkeypatch.setattr("seqvi.inference.rare_variant.calling.joint._SCREENED_AT_ONCE", 20)
+    assert list(passing(cli("rare-variant", "--case", case, "--control", control).out)) == [(50, "G")]

@@ -30,7 +30,7 @@ _SCREEN, _UNSCREENED = 2.5, 200  # the z-score that earns a full test, and how m
 _STRIKING = 4.0  # the z-score above which a unit that is no variant may still be listed as an artefact
 _PSEUDO_VARIANTS, _PSEUDO_NULLS = 1.0, 300.0
 _ONE_STRAND_ODDS = 0.01
-_BATCH, _SCREENED_AT_ONCE = 500, 60_000
+_BATCH, _SCREENED_AT_ONCE = 200, 10_000  # units, and sites
 
 
 @dataclass(frozen=True)
@@ -86,19 +86,22 @@ def run_joint_test(
     use_other_bases: bool = True,
 ) -> tuple[JointTest, list[Call]]:
     """`prior_draws` holds draws of the priors that the user gave for ``mu`` and ``precision``, which are not learnt."""
-    covered = np.flatnonzero(experiment.covered_in(control, case))
-    if not len(covered):
+    numbers = _testable(experiment, control, case)
+    if not len(numbers):
         raise InputError(f"no site has reads in both {control} and {case}, so there is nothing to test")
-    numbers = (3 * covered[:, None] + np.arange(3)).ravel()
     teachers = numbers.reshape(-1, 3)[:: -(-len(numbers) // _LEARNT_FROM)]
     shared = shared_noise([wrong_bases(experiment, name, teachers[:, 0] // 3) for name in (control, case)])
-    select = partial(units_of, experiment, control, case, shared if use_other_bases else 0.0)
+    shared = shared if use_other_bases else 0.0
+    select = partial(units_of, experiment, control, case, shared)
     teaching = select(teachers.ravel())
     error_prior = error_prior_from(prior_draws["mu"]) if "mu" in prior_draws else learn_error_prior(teaching, Noise())
     precision = float(np.median(prior_draws["precision"])) if "precision" in prior_draws else None
     noise = learn_noise(teaching, error_prior, precision)
 
-    scores = np.concatenate([select(part).scores(noise) for part in _split(numbers, _SCREENED_AT_ONCE)])
+    stretches = [
+        experiment.at(slice(at, at + _SCREENED_AT_ONCE)) for at in range(0, len(experiment), _SCREENED_AT_ONCE)
+    ]
+    scores = np.concatenate(list(map_tasks(partial(_screen, control, case, shared, noise), stretches)))
     screened, rest = numbers[scores > _SCREEN], numbers[scores <= _SCREEN]
     standing_in = rest[np.argsort(scores[scores <= _SCREEN], kind="stable")][_middles(len(rest), _UNSCREENED)]
     tested = np.concatenate([screened, standing_in])
@@ -112,6 +115,15 @@ def run_joint_test(
     notable = screened[probable | (scores[scores > _SCREEN] > _STRIKING)]
     calls = [call for part in _split(notable, _BATCH) for call in test.call(part)]
     return test, [call for call in calls if call.log_doubt < np.log(1 - LISTED) or "strand_bias" in call.filters]
+
+
+def _testable(experiment: Experiment, control: str, case: str) -> Array:
+    """The numbers of the units that have reads in both samples."""
+    return (3 * np.flatnonzero(experiment.covered_in(control, case))[:, None] + np.arange(3)).ravel()
+
+
+def _screen(control: str, case: str, shared: float, noise: Noise, stretch: Experiment) -> Array:
+    return units_of(stretch, control, case, shared, _testable(stretch, control, case)).scores(noise)
 
 
 def _shift_likelihood(noise: Noise, error_prior: Array, units: Units) -> tuple[Array, Array]:
