@@ -24,7 +24,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _TOTALS = frozenset(spell(word) for word in ("total", "totals", "sum") for spell in (str, str.title, str.upper))
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # a cell, not a comment
 _SNIFFED_LINES = 200
-_BLOCK_ROWS = 50_000
+_BLOCK_ROWS = 2000  # with many more rows alive, the garbage collector doubles the time
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([,. '\u202f\u2019])\d{3})(?:\1\d{3})*")
 
 
@@ -35,6 +35,7 @@ class Block:
     table: "Table"
     lines: Sequence[int]
     rows: Sequence[Sequence[str]]
+    decimal_commas: set[int]  # the columns that have shown one so far, shared by the table's blocks
 
     def error(self, row: int, problem: str) -> InputError:
         return error_at(self.table.path, self.lines[row], problem)
@@ -66,9 +67,9 @@ class Block:
                 pass
         cells = [cell.strip().replace("\u2212", "-") for cell in cells]
         # One value such as 0,5 shows that 1,234 in the same column has a decimal comma too.
-        decimal_comma = not whole and (
-            self.table.delimiter == ";" or any("," in c and "." not in c and not _GROUPED.fullmatch(c) for c in cells)
-        )
+        if any("," in cell and "." not in cell and not _GROUPED.fullmatch(cell) for cell in cells):
+            self.decimal_commas.add(column)
+        decimal_comma = not whole and (self.table.delimiter == ";" or column in self.decimal_commas)
         return np.array([self._number(row, column, cell, whole, decimal_comma) for row, cell in enumerate(cells)])
 
     def _number(self, row: int, column: int, cell: str, whole: bool, decimal_comma: bool) -> float:
@@ -121,6 +122,7 @@ class Table:
         """The data rows, each at least `width` cells long. Comments, empty rows and repeated headers are left out."""
         start = self.first_line + bool(self.header)
         source = dropwhile(lambda item: item[0] < start, read_lines(self.path, MAX_ROW_LENGTH))
+        decimal_commas: set[int] = set()
         while chunk := list(islice(source, _BLOCK_ROWS)):
             lines, rows = [], []
             for number, line in chunk:
@@ -135,7 +137,7 @@ class Table:
                     lines.append(number)
                     rows.append(row)
             if rows:
-                yield Block(self, lines, rows)
+                yield Block(self, lines, rows, decimal_commas)
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda names: False) -> Table:

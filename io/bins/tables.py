@@ -29,7 +29,9 @@ def read_bin_table(path: Path, labelled: bool = True) -> Track:
     contigs: dict[str, int] = {}
     labels: dict[str, int] = {}
     parts: dict[str, list[Array]] = {name: [] for name in ("value", "segment", "line", "contig", "start", "end")}
+    bins = 0
     for block in table.blocks():
+        bins += len(block.rows)
         parts["value"].append(_values(block, value))
         if place:
             for name, column in zip(("contig", "start", "end"), coordinates(block, place, contigs), strict=True):
@@ -38,7 +40,7 @@ def read_bin_table(path: Path, labelled: bool = True) -> Track:
             parts["line"].append(np.array(block.lines))
         if label is not None:
             parts["segment"].append(_numbered(block, label, labels, missing=True))
-        if sum(map(len, parts["value"])) > MAX_BINS:
+        if bins > MAX_BINS:
             raise block.error(0, f"there are more than {MAX_BINS:,} bins, which is the limit; use larger bins")
     if not parts["value"]:
         raise error_at(path, None, "holds no bins")

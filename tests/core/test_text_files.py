@@ -36,6 +36,11 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
     np.testing.assert_array_equal(column(tmp_path / "t"), [0.5, np.nan, 1234.5])
 
 
+def test_a_decimal_comma_still_counts_many_rows_later(tmp_path):
+    (tmp_path / "t").write_text("name\tx\na\t0,5\n" + "b\t1\n" * 60_000 + "c\t1,234\n")
+    assert column(tmp_path / "t")[[0, -1]].tolist() == [0.5, 1.234]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
