@@ -57,8 +57,17 @@ def measure(command: str | Sequence[object]) -> Cost:
         return Cost(seconds, *map(float, figures.read().split()))
 
 
+def fastest(command: str | Sequence[object]) -> Cost:
+    """The best of three runs, which leaves out cold caches and most of the machine's noise."""
+    return min((measure(command) for _ in range(3)), key=lambda cost: cost.seconds)
+
+
 def run_seqvi(*words: object, out: Path) -> Cost:
     return measure([*SEQVI, *words, "--out", out, "--quiet"])
+
+
+def time_seqvi(*words: object, out: Path) -> Cost:
+    return fastest([*SEQVI, *words, "--out", out, "--quiet"])
 
 
 def summary_in(out: Path) -> dict:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import seqvi
-from experiments.measure import Row, run_seqvi
+from experiments.measure import Row, time_seqvi
 
 COMIXR_MS = 43  # one variational iteration on 100,000 points, measured on another machine
 SEGMENT_BINS = 10_000
@@ -21,7 +21,7 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     against = f"comixr: {COMIXR_MS} ms, on another machine; the whole fit takes {fits[-1].seconds:.1f} s"
     yield Row("A sweep with its ELBO: 100,000 points, 2 + 2 components", f"{sweep:.1f} ms of CPU", against)
     small, large = (
-        run_seqvi("coverage", *write_genome(scratch, count), out=scratch / "out") for count in (300_000, 3_000_000)
+        time_seqvi("coverage", *write_genome(scratch, count), out=scratch / "out") for count in (300_000, 3_000_000)
     )
     yield Row("300,000 bins from a bedGraph, components chosen", small)
     yield Row("3,000,000 bins", large, f"{large.seconds / small.seconds:.1f} times the time")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pysam
 
 from experiments.genotype_accuracy import peers
-from experiments.measure import Row, measure, run_seqvi, summary_in
+from experiments.measure import Row, fastest, summary_in, time_seqvi
 from seqvi.inference.genotype.simulation import simulate_files
 
 LENGTH, COPIES = 1_000_000, 10
@@ -15,15 +15,14 @@ LENGTH, COPIES = 1_000_000, 10
 def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     reads, fasta, _ = simulate_files(scratch, seed=0, length=LENGTH)
     words, out = ("genotype", reads, "--reference", fasta), scratch / "out"
-    run_seqvi(*words, "--regions", "sim:1-100000", out=out)  # fills Numba's cache
-    ours = run_seqvi(*words, out=out)
+    ours = time_seqvi(*words, out=out)
     passed = summary_in(out)["counts"]["passed"]
-    theirs = {name: measure(command) for name, command in peers(reads, fasta, scratch / "peer.vcf").items()}
+    theirs = {name: fastest(command) for name, command in peers(reads, fasta, scratch / "peer.vcf").items()}
     ratios = (f"{cost.seconds / ours.seconds:.1f} times as fast as {name} ({cost})" for name, cost in theirs.items())
     yield Row("1 Mb at 30x, one worker", ours, "; ".join(ratios))
 
     long_reads, long_fasta = repeated(reads, fasta, scratch)
-    one, two = (run_seqvi("genotype", long_reads, "--reference", long_fasta, "--workers", n, out=out) for n in (1, 2))
+    one, two = (time_seqvi("genotype", long_reads, "--reference", long_fasta, "--workers", n, out=out) for n in (1, 2))
     assert summary_in(out)["counts"]["passed"] == COPIES * passed
     growth = f"{one.seconds / ours.seconds:.1f} times the time and {one.peak_mb / ours.peak_mb:.2f} of the memory"
     yield Row("10 Mb at 30x", one, f"{growth}; {one.seconds / two.seconds:.2f} times as fast on 2 workers")

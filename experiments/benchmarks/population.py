@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pysam
 
-from experiments.measure import Row, measure, run_seqvi
+from experiments.measure import Row, fastest, time_seqvi
 from experiments.population_calibration import write_sites
 
 
@@ -17,7 +17,7 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     costs = []
     for sites, samples in ((2000, 100), (20_000, 100), (2000, 1000)):
         write_sites(scratch / "sites.vcf", 4, 1, sites, samples)
-        costs.append(run_seqvi("population", scratch / "sites.vcf", out=scratch / "out"))
+        costs.append(time_seqvi("population", scratch / "sites.vcf", out=scratch / "out"))
         growth = f"{costs[-1].seconds / costs[0].seconds:.1f} times the time of the first" * (len(costs) > 1)
         yield Row(f"A VCF of {sites:,} records by {samples:,} samples", costs[-1], growth)
 
@@ -26,10 +26,9 @@ def alignments(scratch: Path, folder: Path) -> Row:
     reference, files = scratch / "reference.fa", sorted(folder.glob("*.bam"))
     reference.write_bytes(gzip.decompress((folder / "ref.fa.gz").read_bytes()))  # freebayes reads no bgzip
     pysam.faidx(str(reference))
-    run_seqvi("population", *files[:2], "--reference", reference, out=scratch / "out")  # fills Numba's cache
-    ours = run_seqvi("population", *files, "--reference", reference, out=scratch / "out")
+    ours = time_seqvi("population", *files, "--reference", reference, out=scratch / "out")
     inputs = shlex.join(map(str, ["-f", reference, *files]))
     peers = {"freebayes": f"freebayes {inputs}", "bcftools": f"bcftools mpileup -Ou {inputs} | bcftools call -mv"}
-    costs = {name: measure(command) for name, command in peers.items()}
+    costs = {name: fastest(command) for name, command in peers.items()}
     ratios = (f"{ours.seconds / cost.seconds:.2f} of {name} ({cost})" for name, cost in costs.items())
     return Row("`cohort_54`: 54 samples at 4x over 40 kb", ours, "; ".join(ratios))

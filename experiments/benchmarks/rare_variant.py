@@ -7,7 +7,7 @@ import numpy as np
 import pysam
 
 import seqvi
-from experiments.measure import Row, measure, run_seqvi
+from experiments.measure import Row, fastest, time_seqvi
 from experiments.rare_variant_design import passing, write_design
 
 AMPLICON, READS, READ_LENGTH = 2000, 1_000_000, 150
@@ -29,26 +29,23 @@ def closed_form_and_svi() -> Iterator[Row]:
 def counting(scratch: Path) -> Iterator[Row]:
     fasta, bam = write_amplicon(scratch)
     words = ["rare-variant", "--case", bam, "--reference", fasta]
-    run_seqvi(*words, "--regions", "amplicon:1-2", out=scratch / "out")  # fills Numba's cache
-    ours = run_seqvi(*words, out=scratch / "out")
-    theirs = measure(["samtools", "mpileup", "-B", "-d", 0, "-q", 5, "-f", fasta, bam])
+    ours = time_seqvi(*words, out=scratch / "out")
+    theirs = fastest(["samtools", "mpileup", "-B", "-d", 0, "-q", 5, "-f", fasta, bam])
     task = f"Counting and fitting {READS:,} reads at {READS * READ_LENGTH // AMPLICON:,}x"
     yield Row(task, ours, f"{ours.seconds / theirs.seconds:.2f} of `samtools mpileup -B` ({theirs})")
 
 
 def many_sites(scratch: Path) -> Iterator[Row]:
-    words, _, _ = write_design(scratch, 0, 0.01, 4000, sites=100_000, variants=100)
-    one, two = (run_seqvi("rare-variant", *words, "--workers", n, out=scratch / "out") for n in (1, 2))
-    yield Row(
-        "100,000 sites by 6 replicates, case and control",
-        one,
-        f"{one.seconds / two.seconds:.2f} times as fast on 2 workers",
-    )
-    words, truth, _ = write_design(scratch, 0, 0.01, 4000, sites=1_000_000, variants=1000)
-    large = run_seqvi("rare-variant", *words, "--workers", 2, out=scratch / "out")
-    calls = set(passing(scratch / "out"))
-    found = f"{len(calls & truth)} of {len(truth):,} variants, {len(calls - truth)} false"
-    yield Row("1,000,000 sites, 2 workers", large, f"{large.seconds / two.seconds:.1f} times the time; {found}")
+    alone = []
+    for sites in (100_000, 1_000_000):
+        words, truth, _ = write_design(scratch, 0, 0.01, 4000, sites=sites, variants=sites // 1000)
+        one, two = (time_seqvi("rare-variant", *words, "--workers", n, out=scratch / "out") for n in (1, 2))
+        calls = set(passing(scratch / "out"))
+        found = f"{len(calls & truth):,} of {len(truth):,} variants, {len(calls - truth)} false"
+        growth = "".join(f"{one.seconds / fewer.seconds:.1f} times the time; " for fewer in alone)
+        yield Row(f"{sites:,} sites by 6 replicates, case and control", one, growth + found)
+        yield Row("The same on 2 workers", two, f"{one.seconds / two.seconds:.2f} times as fast")
+        alone.append(one)
 
 
 def write_amplicon(folder: Path) -> tuple[Path, Path]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pysam
 
-from experiments.measure import Row, run_seqvi, summary_in
+from experiments.measure import Row, summary_in, time_seqvi
 from seqvi.inference.fractions.study import write_study
 
 LENGTH = 500_000
@@ -20,16 +20,14 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
             "fractions": (study.normal, study.tumour, *reference),
             "somatic": ("--tumour", study.tumour, "--normal", study.normal, *reference),
         }
-        if not costs:
-            run_seqvi("somatic", *commands["somatic"], out=out)  # fills Numba's cache
-        costs |= {(name, length): run_seqvi(name, *words, out=out) for name, words in commands.items()}
+        costs |= {(name, length): time_seqvi(name, *words, out=out) for name, words in commands.items()}
     passed = summary_in(out)["somatic"]["PASS"]
 
     # `genotype` takes one sample, so both files get the same name for it.
     pooled = scratch / "pooled.bam"
     pysam.merge("-f", "-c", "-l", "1", str(pooled), str(study.tumour), str(study.normal))
     pysam.index(str(pooled))
-    genotype = run_seqvi("genotype", pooled, *reference, out=out)
+    genotype = time_seqvi("genotype", pooled, *reference, out=out)
     for name in commands:
         cost, tenth = costs[name, LENGTH], costs[name, LENGTH // 10]
         against = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from experiments.measure import Row, run_seqvi, summary_in
+from experiments.measure import Row, summary_in, time_seqvi
 from experiments.strains_graphs import Design, write_folder
 
 _PEER = {"hiv_5": "208 s", "saureus_4": "289 s on 8 of the 20 genes", "strong_bin": "203 s"}
@@ -14,13 +14,12 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     out = scratch / "strains"
     for genes in (_GENES, 10 * _GENES):
         write_folder(scratch / f"genes{genes}", Design(genes=genes), seed=0)
-    run_seqvi("strains", scratch / f"genes{_GENES}", "--strains", 1, out=out)  # fills Numba's cache
     for name, peer in _PEER.items() if data else ():
-        cost = run_seqvi("strains", Path(data or "") / "graphs" / name, out=out)
+        cost = time_seqvi("strains", Path(data or "") / "graphs" / name, out=out)
         yield Row(f"`strains` on `{name}`", cost, f"BayesPaths, recorded on shortened settings: {peer}")
     costs, sweeps = [], []
     for genes in (_GENES, 10 * _GENES):
-        costs.append(run_seqvi("strains", scratch / f"genes{genes}", out=out))
+        costs.append(time_seqvi("strains", scratch / f"genes{genes}", out=out))
         fit = summary_in(out)["result"]
         sweeps.append(fit["seconds"] / fit["iterations"])
     yield Row(f"`strains`, 4 strains in {_GENES} genes", costs[0], f"{1000 * sweeps[0]:.1f} ms a sweep")

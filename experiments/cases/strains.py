@@ -7,7 +7,7 @@ import seqvi
 
 # Lambda and tau are simulated at 1/30 and 1, and these priors hold them there.
 PRIORS = {"lambda": "Gamma(10000, 300000)", "tau": "Gamma(10000, 10000)"}
-METHODS = ("closed-form", "svi", "autoguide")  # NUTS takes minutes on the ridge between theta and gamma
+METHODS = ("closed-form", "svi", "autoguide", "nuts")
 
 
 def draw(seed: int) -> tuple[object, dict[str, np.ndarray]]:
