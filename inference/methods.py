@@ -85,4 +85,4 @@ def starting_point(problem: Problem, settings: Settings) -> Factors:
     """
     if problem.model.updates and (settings.method != "svi" or problem.swapped):
         return solve(problem.conjugate, replace(settings, method="closed-form")).factors
-    return problem.initial(ascent.restart_rng(settings.seed))
+    return problem.model.svi_start(problem.initial(ascent.restart_rng(settings.seed)))

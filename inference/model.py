@@ -67,6 +67,7 @@ class Model:
         updates: The closed-form updates in sweep order, or `updates(data)` where they depend on the data.
         elbo: `elbo(data, priors, q)`, with every constant.
         warm_up: `warm_up(data, priors, q, rng)` moves a starting point before ascent, by annealing for example.
+        svi_start: `svi_start(q)` moves a starting point before SVI. It must not use the updates, which SVI checks.
         schedule: Restarts and stopping.
         solvers: `solver(problem, settings)` by method, for `exact` and `em`, or in place of a shared method.
         default_method: Used while every prior is conjugate.
@@ -91,6 +92,7 @@ class Model:
     updates: Sequence[Update] | Callable[[Any], Sequence[Update]] = ()
     elbo: Callable[[Any, Any, Factors], float] | None = None
     warm_up: Callable[[Any, Any, Factors, np.random.Generator], Factors] | None = None
+    svi_start: Callable[[Factors], Factors] = dict
     schedule: Schedule = Schedule()
     solvers: Mapping[str, Callable[["Problem", "Settings"], "Solution"]] = field(default_factory=dict)
     default_method: str | None = None

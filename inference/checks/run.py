@@ -34,7 +34,8 @@ def cross_check(problem: Problem, closed: Solution, settings: Settings) -> tuple
     """Every check, and the SVI run behind the last."""
     findings = check_derivation(problem, closed, settings.seed)
     settings = replace(settings, method="svi")
-    svi = methods.solve(problem, settings, closed.start)
+    assert closed.start is not None
+    svi = methods.solve(problem, settings, problem.model.svi_start(closed.start))
     optimum = check_same_optimum(problem, closed, svi)
     if not optimum.passed and Check(findings).passed:
         # Nothing else is wrong, so SVI may have stopped on a plateau. It gets one more run, from where it stopped.

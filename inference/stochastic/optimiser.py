@@ -79,6 +79,13 @@ class _Run:
         return True
 
 
+def head_start(elbo: Callable[[], Tensor], parameters: Sequence[tuple[Tensor, Geometry]]) -> list[float]:
+    """Move these parameters alone for one window. Returns the trace."""
+    run = _Run(elbo, parameters)
+    run.window(_STEP_SIZES[0])
+    return run.trace
+
+
 def maximise(
     elbo: Callable[[], Tensor], parameters: Sequence[tuple[Tensor, Geometry]], max_steps: int
 ) -> tuple[list[float], bool]:

@@ -15,7 +15,7 @@ from seqvi.inference.model import Factors, Unsupported
 from seqvi.inference.problem import Problem, Settings, Solution
 from seqvi.inference.stochastic.enumeration import discrete_marginals
 from seqvi.inference.stochastic.objective import Objective, family_of, hand_written
-from seqvi.inference.stochastic.optimiser import maximise
+from seqvi.inference.stochastic.optimiser import head_start, maximise
 from seqvi.inference.stochastic.structure import Structure, structure_of
 from seqvi.models.distributions import Delta, Distribution
 from seqvi.models.empirical import Draws
@@ -51,7 +51,11 @@ def solve(problem: Problem, settings: Settings, start: Factors) -> Solution:
         random = bool(structure.continuous or structure.opaque)
         particles = structure.particles(_STEP_BUDGET, 8 if structure.opaque else 4, 32) if random else 1
         steps = _MAX_STEPS[str(settings.method)]
-        trace, converged = maximise(lambda: objective(particles), parameters, steps) if parameters else ([], True)
+        # While a structured site such as a walk is still uniform, the other sites would merge its components.
+        leading = [(family.free[name], family.charts[name]) for name in structure.opaque]
+        trace = head_start(lambda: objective(particles), leading) if leading else []
+        rest, converged = maximise(lambda: objective(particles), parameters, steps) if parameters else ([], True)
+        trace += rest
         with torch.no_grad():
             batch = structure.particles(_DRAW_BUDGET, 2, 100) if random else 1
             elbo, error = _final_elbo(objective, batch, random)

@@ -74,6 +74,7 @@ STRAINS = Model(
     updates=_own("closed_form", "updates"),
     elbo=_own("closed_form", "elbo"),
     warm_up=_own("search", "warm_up"),
+    svi_start=_own("search", "svi_start"),
     schedule=Schedule(restarts=6),
     solvers={"closed-form": _own("search", "solve")},
     vectorised=True,

@@ -34,6 +34,11 @@ def initial(data: Flows, priors: Priors, rng: np.random.Generator) -> Factors:
     return from_depths(data, priors, depth * rng.lognormal(0, _SCATTER, depth.shape))
 
 
+def svi_start(q: Factors) -> Factors:
+    """Fitted to uniform walks, tau is so low that the strains would merge. SVI gets its value for Poisson counts."""
+    return {**q, "tau": Gamma(q["tau"].concentration, q["tau"].concentration)}
+
+
 def at_random(data: Flows, priors: Priors, rng: np.random.Generator) -> Factors:
     """Every walk equally likely, and each sample's depth shared out at random."""
     anywhere = Walk.uniform(data.lattice)

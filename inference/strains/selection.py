@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from seqvi.inference import ascent
 from seqvi.inference.model import Factors
 from seqvi.inference.problem import Problem, Settings
 from seqvi.inference.strains import search
@@ -70,8 +71,11 @@ def select(
 
 
 def settle(problem: Problem, settings: Settings) -> Flows:
+    """Where the count and the noise are known, as in a simulation, only the search is left."""
     data: Flows = problem.data
-    return data if data.settled else select(data, problem.given, data.strains or None, settings.seed).data
+    if not data.settled:
+        return select(data, problem.given, data.strains or None, settings.seed).data
+    return data if data.found else replace(data, found=ascent.solve(problem, settings).factors)
 
 
 def margin(data: Flows) -> float:

@@ -81,6 +81,12 @@ def test_rescaling_finds_the_best_point_on_its_line(data):
     assert bound(best, 1) > max(bound(best, 1.001), bound(best, 0.999), bound(q, 1))
 
 
+def test_svi_keeps_strains_apart_while_their_paths_are_unknown():
+    data = replace(seqvi.simulate("strains", seed=51), settled=False)
+    closed, svi = (seqvi.fit("strains", data, method=method, seed=51) for method in ("closed-form", "svi"))
+    assert svi.elbo == pytest.approx(closed.elbo, abs=1)
+
+
 def test_a_log_normal_depth_agrees_with_quadrature(cli, tmp_path):
     graph = write_gene(tmp_path, "g", gene_of("a+b+", samples=2), [[3, 8], [3, 8]])
     priors = ["gamma=LogNormal(1, 0.3)", "theta=TruncatedNormal(1, 0.001)", "tau=Gamma(1e6, 1e6)"]
