@@ -57,9 +57,14 @@ def measure(command: str | Sequence[object]) -> Cost:
         return Cost(seconds, *map(float, figures.read().split()))
 
 
+def fastest_of_each(*commands: str | Sequence[object]) -> list[Cost]:
+    """The best of three runs, which leaves out cold caches. Commands take turns, so that a slow spell hits all."""
+    rounds = [[measure(command) for command in commands] for _ in range(3)]
+    return [min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)]
+
+
 def fastest(command: str | Sequence[object]) -> Cost:
-    """The best of three runs, which leaves out cold caches and most of the machine's noise."""
-    return min((measure(command) for _ in range(3)), key=lambda cost: cost.seconds)
+    return fastest_of_each(command)[0]
 
 
 def run_seqvi(*words: object, out: Path) -> Cost:
@@ -68,6 +73,12 @@ def run_seqvi(*words: object, out: Path) -> Cost:
 
 def time_seqvi(*words: object, out: Path) -> Cost:
     return fastest([*SEQVI, *words, "--out", out, "--quiet"])
+
+
+def on_one_and_two_workers(*words: object, out: Path) -> tuple[Cost, Row]:
+    one, two = fastest_of_each(*([*SEQVI, *words, "--workers", n, "--out", out, "--quiet"] for n in (1, 2)))
+    gain = f"{one.seconds / two.seconds:.2f} times as fast, with {two.cpu_seconds / two.seconds:.1f} cores busy"
+    return one, Row("The same on 2 workers", two, gain)
 
 
 def summary_in(out: Path) -> dict:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pysam
 
 from experiments.genotype_accuracy import peers
-from experiments.measure import Row, fastest, summary_in, time_seqvi
+from experiments.measure import Row, fastest, on_one_and_two_workers, summary_in, time_seqvi
 from seqvi.inference.genotype.simulation import simulate_files
 
 LENGTH, COPIES = 1_000_000, 10
@@ -22,10 +22,11 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     yield Row("1 Mb at 30x, one worker", ours, "; ".join(ratios))
 
     long_reads, long_fasta = repeated(reads, fasta, scratch)
-    one, two = (time_seqvi("genotype", long_reads, "--reference", long_fasta, "--workers", n, out=out) for n in (1, 2))
+    one, two = on_one_and_two_workers("genotype", long_reads, "--reference", long_fasta, out=out)
     assert summary_in(out)["counts"]["passed"] == COPIES * passed
     growth = f"{one.seconds / ours.seconds:.1f} times the time and {one.peak_mb / ours.peak_mb:.2f} of the memory"
-    yield Row("10 Mb at 30x", one, f"{growth}; {one.seconds / two.seconds:.2f} times as fast on 2 workers")
+    yield Row("10 Mb at 30x", one, growth)
+    yield two
 
 
 def repeated(reads: Path, fasta: Path, folder: Path) -> tuple[Path, Path]:

@@ -7,7 +7,7 @@ import numpy as np
 import pysam
 
 import seqvi
-from experiments.measure import Row, fastest, time_seqvi
+from experiments.measure import Row, fastest, on_one_and_two_workers, time_seqvi
 from experiments.rare_variant_design import passing, write_design
 
 AMPLICON, READS, READ_LENGTH = 2000, 1_000_000, 150
@@ -39,12 +39,12 @@ def many_sites(scratch: Path) -> Iterator[Row]:
     alone = []
     for sites in (100_000, 1_000_000):
         words, truth, _ = write_design(scratch, 0, 0.01, 4000, sites=sites, variants=sites // 1000)
-        one, two = (time_seqvi("rare-variant", *words, "--workers", n, out=scratch / "out") for n in (1, 2))
+        one, two = on_one_and_two_workers("rare-variant", *words, out=scratch / "out")
         calls = set(passing(scratch / "out"))
         found = f"{len(calls & truth):,} of {len(truth):,} variants, {len(calls - truth)} false"
         growth = "".join(f"{one.seconds / fewer.seconds:.1f} times the time; " for fewer in alone)
         yield Row(f"{sites:,} sites by 6 replicates, case and control", one, growth + found)
-        yield Row("The same on 2 workers", two, f"{one.seconds / two.seconds:.2f} times as fast")
+        yield two
         alone.append(one)
 
 
