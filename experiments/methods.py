@@ -74,7 +74,7 @@ def rows(model: str, pool: ProcessPoolExecutor, seeds: int, slow_seeds: int) -> 
         yield [
             model,
             method,
-            f"{seconds:.2g}",
+            np.format_float_positional(seconds, 2, fractional=False, trim="-"),
             "" if elbo is None else f"{elbo:,.1f}",
             errors,
             coverage * (method != "em"),
