@@ -85,8 +85,7 @@ class Block:
         try:
             return float(cell.replace(",", ".").replace("_", "?"))
         except ValueError:
-            remedy = "correct it" if whole else "correct it or write NA"  # a position cannot be missing
-            raise self._bad_cell(row, column, f"is not a number; {remedy}") from None
+            raise self._bad_cell(row, column, "is not a number; correct it, or write NA if it is optional") from None
 
     def _bad_cell(self, row: int, column: int, problem: str) -> InputError:
         name = quoted(self.table.header[column]) if self.table.header else str(column + 1)
