@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from seqvi.io.errors import InputError, log
@@ -22,10 +23,15 @@ _ONE_AT_A_TIME = threading.Lock()  # on a Dask worker: Pyro's handlers and torch
 
 @dataclass(frozen=True)
 class Pool:
-    """`submit(function, item)` returns a future. At most `width` tasks are in flight, which bounds memory."""
+    """`submit(function, item)` returns a future. At most `width` tasks are in flight, which bounds memory.
+
+    With `by_file`, workers leave their results in the result folder. Local processes must: if one is killed while it
+    sends a large result, its executor waits for the rest for ever.
+    """
 
     submit: Callable[[Callable[[Any], Any], Any], Any]
     width: int
+    by_file: bool = False
 
 
 @contextmanager
@@ -38,7 +44,7 @@ def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         executor = ProcessPoolExecutor(workers, context, initializer=_follow_parent)
         try:
-            yield Pool(executor.submit, 3 * workers)
+            yield Pool(executor.submit, 3 * workers, by_file=True)
         except BaseException:
             for process in multiprocessing.active_children():
                 process.kill()
@@ -57,15 +63,16 @@ def run_tasks(
 
     def land() -> Any:
         key, future = flying.popleft()
-        if future is None:
+        result = None if future is None else future.result()
+        if future is None or pool.by_file:
             return folder.load_task(key)
-        result = future.result()
         folder.save_task(key, result)
         return result
 
     for index, item in enumerate(items):
         key = f"{stage}-{index}"
-        flying.append((key, None if folder.has_task(key) else pool.submit(function, item)))
+        task = partial(_run_and_save, function, folder, key) if pool.by_file else function
+        flying.append((key, None if folder.has_task(key) else pool.submit(task, item)))
         if len(flying) >= pool.width:
             yield land()
     while flying:
@@ -94,6 +101,10 @@ def _cluster(address: str) -> Iterator[Pool]:
             yield Pool(submit, 4 * max(len(client.nthreads()), 2))
         except (KilledWorker, CancelledError) as error:
             raise BrokenExecutor(str(error)) from None
+
+
+def _run_and_save(function: Callable[[Any], Any], folder: ResultFolder, key: str, item: Any) -> None:
+    folder.save_task(key, function(item))
 
 
 def _call(task: bytes) -> Any:

@@ -77,6 +77,30 @@ def test_an_interrupted_run_keeps_the_earlier_result_and_resumes(cli, words, exp
     assert (out / "sites.tsv").read_bytes() == expected and not (out / ".partial").exists()
 
 
+DIES_HANDING_OVER = """
+import os, pathlib, signal, sys, threading, time
+from seqvi.inference.tasks import open_pool, run_tasks
+from seqvi.io.results import ResultFolder
+
+class Fuse:
+    def __reduce__(self):
+        threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGKILL)).start()
+        return int, ()
+
+def task(large):
+    return (bytes(100_000_000), Fuse()) if large else time.sleep(600)
+
+with open_pool(2, None) as pool:
+    list(run_tasks(pool, task, [True, False], ResultFolder(pathlib.Path(sys.argv[1]), {}, False), "stage"))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the workers inherit the task by forking")
+def test_a_worker_killed_while_handing_over_a_large_result_ends_the_run(tmp_path):
+    command = [sys.executable, "-c", DIES_HANDING_OVER, str(tmp_path)]
+    assert "BrokenProcessPool" in subprocess.run(command, capture_output=True, text=True, timeout=60).stderr
+
+
 def test_resume_skips_finished_tasks_and_refuses_changed_input(cli, tmp_path, monkeypatch):
     table, out = tmp_path / "a.tsv", tmp_path / "out"
     table.write_text("chrom pos ref A C G T\nc 1 A 900 3 2 1\n")
