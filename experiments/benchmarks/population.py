@@ -15,7 +15,7 @@ def run(scratch: Path, data: Path | None) -> Iterator[Row]:
     if data is not None:
         yield alignments(scratch, data / "reads" / "cohort_54")
     costs = []
-    for sites, samples in ((2000, 100), (20_000, 100), (2000, 1000)):
+    for sites, samples in ((2000, 100), (20_000, 100), (60_000, 100), (2000, 1000)):
         write_sites(scratch / "sites.vcf", 4, 1, sites, samples)
         costs.append(time_seqvi("population", scratch / "sites.vcf", out=scratch / "out"))
         growth = f"{costs[-1].seconds / costs[0].seconds:.1f} times the time of the first" * (len(costs) > 1)
